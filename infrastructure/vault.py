@@ -3,24 +3,14 @@
 import base64
 import hashlib
 import hmac
-import os
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from domain.core.noise import Noise
+
 _NONCE_BYTES = 12
 
-_nonces: list[bytes] = []
-os.register_at_fork(after_in_child=_nonces.clear)  # No two processes may use the same one.
-
-
-def _nonce() -> bytes:
-    """Drawn in bulk, since each call to the system hands the interpreter to another thread."""
-    while True:
-        try:
-            return _nonces.pop()
-        except IndexError:
-            noise = os.urandom(256 * _NONCE_BYTES)
-            _nonces.extend(noise[n : n + _NONCE_BYTES] for n in range(0, len(noise), _NONCE_BYTES))
+_nonces = Noise(_NONCE_BYTES)
 
 
 class Cipher:
@@ -30,7 +20,7 @@ class Cipher:
         self._aes = AESGCM(key)
 
     def encrypt(self, plain: bytes) -> str:
-        nonce = _nonce()
+        nonce = _nonces.draw()
         return base64.b64encode(nonce + self._aes.encrypt(nonce, plain, None)).decode()
 
     def decrypt(self, box: str) -> bytes:

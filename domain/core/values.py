@@ -1,6 +1,5 @@
 """Immutable values, and the field types that every context shares."""
 
-import os
 import time
 from collections.abc import Callable
 from datetime import datetime
@@ -12,6 +11,8 @@ from urllib.parse import urlsplit
 
 import msgspec
 from msgspec import Meta, field
+
+from domain.core.noise import Noise
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -63,21 +64,12 @@ def overlaid(stored: V, update: msgspec.Struct) -> V:
     return replace(stored, **{name: value for name, value in given if value})
 
 
-_noise: list[str] = []
-
-
-def _random_hex() -> str:
-    """Drawn in bulk, since each call to the system hands the interpreter to another thread."""
-    while True:
-        try:
-            return _noise.pop()
-        except IndexError:
-            _noise.extend(os.urandom(2560).hex(" ", 10).split())
+_noise = Noise(10)
 
 
 def new_id() -> str:
     """A version 7 UUID. They sort by time, so an index on them grows at one end."""
-    stamp, noise = f"{time.time_ns() // 1_000_000:012x}", _random_hex()
+    stamp, noise = f"{time.time_ns() // 1_000_000:012x}", _noise.draw().hex()
     variant = "89ab"[int(noise[3], 16) % 4]
     return f"{stamp[:8]}-{stamp[8:]}-7{noise[:3]}-{variant}{noise[4:7]}-{noise[7:19]}"
 

@@ -6,8 +6,6 @@ import shutil
 import signal
 import socket
 import sys
-from asyncio.subprocess import PIPE
-from contextlib import suppress
 from typing import Annotated, Any
 
 import httpx
@@ -15,18 +13,12 @@ import msgspec
 from cyclopts import Parameter, validators
 
 from application.core.waiting import stop, woken
-from domain.core.codec import as_json
 from domain.core.errors import SetupError
 from domain.jobs.tokens import owner_of
 from interfaces.cli.client import LOCAL, Rejected, Server, segment
-
-Json = dict[str, Any]
+from interfaces.cli.program import Json, result_of
 
 _WAIT_MS = 20_000
-_MAX_OUTPUT_BYTES = 8 * 1024 * 1024
-_ERROR_BYTES = 1500
-_GRACE_SECONDS = 5
-_SECRETS = ("COMPTROLLER_API_KEY", "COMPTROLLER_ADMIN_KEY")
 
 
 def worker(
@@ -153,7 +145,7 @@ class _Worker:
         ending = "stopped"
         try:
             try:
-                answer = await self._post(path, lease | await _run(self._command, item))
+                answer = await self._post(path, lease | await result_of(self._command, item))
             except Rejected as refusal:
                 if refusal.status not in (400, 413):
                     raise
@@ -166,64 +158,3 @@ class _Worker:
             _say(f"job {item['job_id']}: {ending}")
             del self._held[item["lease"]]
             self._has_room.set()
-
-
-async def _run(command: tuple[str, ...], item: Json) -> Json:
-    variables = {name: value for name, value in os.environ.items() if name not in _SECRETS}
-    for name in ("job_id", "topic", "attempt", "trace_id"):
-        variables[f"COMPTROLLER_JOB_{name.removeprefix('job_').upper()}"] = str(item[name])
-    try:
-        process = await asyncio.create_subprocess_exec(
-            *command, stdin=PIPE, stdout=PIPE, stderr=PIPE, env=variables, start_new_session=True
-        )
-    except OSError as error:
-        return {"status": "failed", "error": f"cannot run {command[0]}: {error.strerror}"}
-    try:
-        _, output, errors, status = await asyncio.gather(
-            _feed(process, msgspec.json.encode(item["input"]) + b"\n"),
-            _tail(process.stdout, _MAX_OUTPUT_BYTES + 1),
-            _tail(process.stderr, _ERROR_BYTES, echo=True),
-            process.wait(),
-        )
-    except asyncio.CancelledError:
-        await _end(process)
-        raise
-    if status:
-        how = f"exit status {status}" if status > 0 else f"signal {-status}"
-        said = errors.decode(errors="replace").replace("\0", "").strip()
-        return {"status": "failed", "error": f"{how}: {said}" if said else how}
-    # Escapes make text longer, and the server hangs up on too long a body as if it were away.
-    if len(output) > _MAX_OUTPUT_BYTES or len(result := as_json(output)) > _MAX_OUTPUT_BYTES:
-        problem = f"its output is over {_MAX_OUTPUT_BYTES} bytes as JSON"
-        return {"status": "failed", "error": problem}
-    return {"status": "succeeded", "result": msgspec.Raw(result)}
-
-
-async def _feed(process: asyncio.subprocess.Process, input: bytes) -> None:
-    assert process.stdin
-    with suppress(ConnectionError):  # It need not read its input.
-        process.stdin.write(input)
-        await process.stdin.drain()
-    process.stdin.close()
-
-
-async def _tail(stream: asyncio.StreamReader | None, size: int, *, echo: bool = False) -> bytes:
-    kept = bytearray()
-    while stream and (chunk := await stream.read(65_536)):
-        kept += chunk
-        del kept[:-size]
-        if echo:
-            sys.stderr.buffer.write(chunk)
-            sys.stderr.flush()
-    return bytes(kept)
-
-
-async def _end(process: asyncio.subprocess.Process) -> None:
-    """With all that it started."""
-    with suppress(ProcessLookupError):
-        try:
-            os.killpg(process.pid, signal.SIGTERM)
-            with suppress(TimeoutError):
-                await asyncio.wait_for(process.wait(), _GRACE_SECONDS)
-        finally:
-            os.killpg(process.pid, signal.SIGKILL)

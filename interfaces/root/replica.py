@@ -45,12 +45,12 @@ async def replica(
     catalog = catalog_of(contexts)
     await asyncio.to_thread(rebuild, storage.database_url, storage.vault, catalog)
     async with AsyncExitStack() as lifetime:
-        parts = await _start_core(settings, storage, clock, catalog, lifetime)
+        parts, log = await _start_core(settings, storage, clock, catalog, lifetime)
         for context in contexts:
             parts.managers += context.managers
             if context.wire:
                 await context.wire(parts)
-        runners = await _start_followers(parts, catalog)
+        runners = await _start_followers(parts, log)
         routes = [route for context in contexts for group in context.routes for route in group]
         parts.services.provide(ApiDescription, ApiDescription(routes, __version__))
         app = HttpApp(routes, parts.services, parts.metrics.observe_request)
@@ -60,7 +60,7 @@ async def replica(
 
 async def _start_core(
     settings: Settings, storage: Storage, clock: Clock, catalog: Catalog, lifetime: AsyncExitStack
-) -> Parts:
+) -> tuple[Parts, PostgresLog]:
     url, vault = storage.database_url, storage.vault
     database = Postgres(url, settings.database_connections)
     await lifetime.enter_async_context(database.opened())
@@ -79,7 +79,7 @@ async def _start_core(
             repeat("watching the log", log.notice_others),
         )
     )
-    return Parts(
+    parts = Parts(
         settings=settings,
         services=Services(
             writer, log, database, vault, clock, settings.max_body_bytes, settings.streams
@@ -94,12 +94,12 @@ async def _start_core(
         managers=[],
         lifetime=lifetime,
     )
+    return parts, log
 
 
-async def _start_followers(parts: Parts, catalog: Catalog) -> list[Runner]:
-    database, services = parts.database, parts.services
-    log, clock = services.log, services.clock
-    assert isinstance(log, PostgresLog)
+async def _start_followers(parts: Parts, log: PostgresLog) -> list[Runner]:
+    database, services, catalog = parts.database, parts.services, parts.catalog
+    clock = services.clock
     runners = [Runner(manager, database, log, services.writer, clock) for manager in parts.managers]
     services.provide(Operations, PostgresOperations(database, clock, runners, catalog, parts.redis))
     await parts.lifetime.enter_async_context(

@@ -96,9 +96,7 @@ async def _serving(
         stopping = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stopping.set)
-        # What exists now lasts, and a batch makes thousands of objects that die by refcount.
-        gc.freeze()
-        gc.set_threshold(50_000, 20, 20)
+        gc.freeze()  # What exists now lasts.
         # The writer gives up the interpreter at each socket call, and must get it back soon.
         sys.setswitchinterval(0.0005)
         with parts.metrics.served(address.ip, settings.metrics_port):

@@ -49,3 +49,18 @@ def test_it_stops_with_the_reason_when_its_key_is_refused(facility):
     env = {"COMPTROLLER_API_KEY": "wrong"}
     ran = facility.cli("worker", "--topic", "job.default", "--", "cat", env=env)
     assert ran.returncode == 1 and "not valid" in ran.stderr and "Traceback" not in ran.stderr
+
+
+def test_a_job_ends_with_its_program_and_so_do_the_children_it_left(facility, api):
+    id = submit(api, topic := new_topic())
+    arguments = ("--topic", topic, "--", "sh", "-c", "sleep 600 & echo $!")
+    with worker_process(facility.url, facility.settings.admin_key, *arguments):
+        child = reaches(api, id, "SUCCEEDED")["result"]
+        eventually(lambda: _is_gone(child))
+
+
+def _is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
