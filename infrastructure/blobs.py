@@ -11,7 +11,7 @@ from application.core.vault import Vault
 from domain.core.aggregate import FACILITY
 from domain.core.caller import system
 from infrastructure.log.batch import Batch
-from infrastructure.log.blob_changes import SELECT_BLOBS
+from infrastructure.log.blob_changes import SELECT_BLOBS, RecentBlobs
 from infrastructure.postgres import Postgres
 
 _Reading = asyncio.Task[dict[str, bytes]]
@@ -60,7 +60,10 @@ class _Expire(Command[int]):
 
 
 class PostgresBlobs:
-    def __init__(self, database: Postgres, writer: Writer, vault: Vault, clock: Clock) -> None:
+    def __init__(
+        self, database: Postgres, writer: Writer, vault: Vault, clock: Clock, recent: RecentBlobs
+    ) -> None:
+        self._recent = recent
         self._database = database
         self._writer = writer
         self._vault = vault
@@ -89,6 +92,10 @@ class PostgresBlobs:
         gathered |= wanted
         found = await asyncio.shield(reading)
         return {hash: found[hash] for hash in wanted if hash in found}
+
+    async def read_kept(self, tenant: str, hashes: Collection[str]) -> dict[str, bytes]:
+        known = {hash: content for hash in hashes if (content := self._recent.get(hash))}
+        return known | await self.read_many(tenant, set(hashes) - known.keys())
 
     async def _read_gathered(self, tenant: str, max_bytes: int | None) -> dict[str, bytes]:
         wanted, _ = self._gathering.pop((tenant, max_bytes))

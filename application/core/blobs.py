@@ -21,6 +21,9 @@ class Blobs(Protocol):
     ) -> dict[str, bytes]:
         """Those that still exist, and are no larger than `max_bytes`, by hash, in one query."""
 
+    async def read_kept(self, tenant: str, hashes: Collection[str]) -> dict[str, bytes]:
+        """`read_many` for blobs that the caller knows to be kept: recent ones need no query."""
+
     def spare(self, when: Spares) -> None:
         """Adds a reason, such as a legal hold, that stops expiry for as long as it is true."""
 

@@ -125,9 +125,13 @@ class Transaction(ABC):
 
     @abstractmethod
     def acting(
-        self, *, tenant: str | None = None, correlation_id: str | None = None
+        self,
+        *,
+        caller: Caller | None = None,
+        tenant: str | None = None,
+        correlation_id: str | None = None,
     ) -> AbstractContextManager[None]:
-        """Runs the block in another tenant, or records its events under another correlation id."""
+        """Runs the block as another caller, in another tenant, or under another correlation id."""
 
     def new(self, kind: type[A], id: str | None = None) -> A:
         """An aggregate to create, under the given id or a generated one."""
@@ -160,6 +164,12 @@ class Transaction(ABC):
 
     def release(self, claim: Claim) -> None:
         self.assign(claim, None)
+
+    def count(self, claim: Claim, change: int) -> int:
+        """Keeps a number as a claim's holder, and returns it after the change."""
+        number = max(int(self.holder(claim) or 0) + change, 0)
+        self.assign(claim, str(number))
+        return number
 
     def claim_id(self, noun: str, id: str, owner: str, *, facility: bool = False) -> str:
         """Claims the given id, or a generated one, for a record inside the aggregate `owner`."""

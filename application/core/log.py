@@ -56,6 +56,9 @@ class Log(Protocol):
         It shows this replica's writes at once, and others' within a second.
         """
 
+    def recall(self, kind: type[Aggregate[S]], tenant: str, id: str) -> S | None:
+        """What `state` gives, or None if that is not in memory."""
+
     def keep_in_memory(self, kind: type[Aggregate[S]]) -> None:
         """Spares `state` its first read of such an aggregate, if this replica has written to it."""
 

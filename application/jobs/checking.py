@@ -25,7 +25,7 @@ from application.jobs.governor import (
 )
 from application.jobs.lifecycle import abort, end_if_late
 from application.jobs.ports import Queue
-from application.jobs.routing import routing_of
+from application.jobs.routing import routing_in, routing_of
 from application.jobs.schemas import SchemaCheck, submitted_fields
 from domain.core.errors import Invalid, Unavailable
 from domain.jobs.events import JobSubmitted
@@ -59,6 +59,18 @@ class AdmitJob(Command[None]):
             check_later(tx, job)
 
 
+def admit_at_once(tx: Transaction, governor: Governor, id: str) -> None:
+    """Spares a new job its round with the `Checker`, if that takes no I/O and next to no time."""
+    job, topics = tx.get(Job, id), routing_in(tx).topics
+    topic = topics.get(job.state.topic)
+    if topics and (not topic or topic.status == "disabled" or topic.input_schema_id):
+        return
+    with tx.acting(caller=as_dispatcher(tx.caller.tenant).caller):
+        if ruling := governor.judge_at_once(tx, job.state):
+            note_ruling(job, ruling, "first")
+            obey_or_deny(tx, job)
+
+
 @dataclass
 class Checker:
     log: Log
@@ -82,7 +94,7 @@ class Checker:
             await woken(self._requested, _IDLE_SECONDS)
 
     async def _check_all(self, tenant: str, jobs: Sequence[JobRecord]) -> None:
-        inputs = await self.blobs.read_many(tenant, [job.input for job in jobs])
+        inputs = await self.blobs.read_kept(tenant, [job.input for job in jobs])
         payloads = [inputs.get(job.input, b"null") for job in jobs]
 
         async def attempt(fresh: bool) -> None:

@@ -14,7 +14,7 @@ from application.jobs.ports import Queue
 from application.jobs.routing import routing_of
 from application.jobs.takers import Taker, able_to_run, best_of
 from domain.jobs.events import JobRequeued, JobScheduled
-from domain.jobs.job import JobRecord, JobState
+from domain.jobs.job import JobState
 from domain.jobs.request import RANKS, JobRequest
 from domain.jobs.routing import PoolDefined, TopicMapped, TopicRegistered
 
@@ -23,7 +23,6 @@ _POLL_SECONDS = 0.5
 #: How long past its time a taker waits for rounds in which offers come to nothing.
 _GRACE_SECONDS = 5
 _MAX_PER_ROUND = 500
-_MAX_REMEMBERED = 10_000
 
 
 class Candidate(NamedTuple):
@@ -61,8 +60,6 @@ class Dispatcher:
         #: Between rounds, when the last one left nothing in the queue for those who still wait.
         self._is_resting = False
         self._handovers: set[asyncio.Task[None]] = set()
-        #: The jobs that were leased here, which spares a query when their results come.
-        self.recent: dict[tuple[str, str], JobState] = {}
         news = (JobScheduled, JobRequeued, PoolDefined, TopicMapped, TopicRegistered)
         log.on_commit(news, self._changed.set)
 
@@ -156,7 +153,7 @@ class Dispatcher:
         able = {taker for pools in lanes.values() for taker in pools}
         room = min(sum(taker.room for taker in able), _MAX_PER_ROUND)
         running: int | None = None
-        chosen, given = list[tuple[JobRecord, Taker]](), dict[Taker, int]()
+        chosen, given = list[tuple[JobState, Taker]](), dict[Taker, int]()
         for job in await self._queue.fronts(tenant, list(lanes), self._clock.now(), room):
             if limit := job.limits and job.limits.max_concurrent_jobs:
                 running = await self._queue.count_leased(tenant) if running is None else running
@@ -167,14 +164,18 @@ class Dispatcher:
                 chosen.append((job, taker))
                 if len(chosen) == room:
                     break
-        inputs = await self._blobs.read_many(tenant, [job.input for job, _ in chosen])
+        inputs = await self._blobs.read_kept(tenant, [job.input for job, _ in chosen])
         return [
-            _Match(await self._judged(job, inputs.get(job.input)), taker, lanes[job.lane][taker])
+            _Match(
+                await self._judged(tenant, job, inputs.get(job.input)),
+                taker,
+                lanes[job.lane][taker],
+            )
             for job, taker in chosen
         ]
 
-    async def _judged(self, job: JobRecord, input: bytes | None) -> Candidate:
-        ruling = await self._governor.judge_again(job.tenant, job, input)
+    async def _judged(self, tenant: str, job: JobState, input: bytes | None) -> Candidate:
+        ruling = await self._governor.judge_again(tenant, job, input)
         return Candidate(job.id, job.request, input or b"null", ruling)
 
     async def _lanes(self, tenant: str, takers: Sequence[Taker]) -> dict[str, dict[Taker, str]]:
@@ -204,11 +205,8 @@ class Dispatcher:
         ]
         command = LeaseJobs(offers=offers, is_early=is_early)
         states = await self._writer.execute(command, as_dispatcher(tenant))
-        if len(self.recent) > _MAX_REMEMBERED:
-            self.recent.clear()
         given: dict[Taker, list[Leased]] = {}
         for match, state in zip(matches, states, strict=True):
             if state:
-                self.recent[tenant, state.id] = state
                 given.setdefault(match.taker, []).append(Leased(state, match.job.input))
         return given

@@ -63,6 +63,17 @@ class Governor:
         answer = self._engine.evaluate(asked, payload, count=count, fresh=fresh)
         return await self._ruling(asked, request, answer)
 
+    def judge_at_once(self, tx: Transaction, job: JobState) -> Ruling | None:
+        """What `judge` would say, or None if that takes more than the transaction has at hand."""
+        request = job.request
+        if request.agent_id:
+            return None
+        payer = payer_of(tx.open(User, job.user_id).current, named_allocation(request))
+        cost = EstimateJob(request=request, allocation_id=payer).decide(tx) if payer else Estimate()
+        asked = _question(tx.caller.tenant, job.id, request, cost)
+        decision = self._engine.evaluate_at_once(tx, asked)
+        return decision and Ruling(asked=asked, decision=decision)
+
     async def judge_again(
         self,
         tenant: str,
@@ -84,15 +95,7 @@ class Governor:
     async def question(
         self, tenant: str, job_id: str, request: JobRequest, estimate: Estimate
     ) -> PolicyRequest:
-        asked = like(
-            PolicyRequest,
-            request,
-            tenant=tenant,
-            job_id=job_id,
-            estimated_su=estimate.su_amount,
-            allocation_remaining=estimate.remaining,
-        )
-        return await self._engine.with_agent(asked)
+        return await self._engine.with_agent(_question(tenant, job_id, request, estimate))
 
     async def repriced(self, tenant: str, job: JobState) -> JobState:
         """The job with today's estimate, to be judged again."""
@@ -121,6 +124,17 @@ class Governor:
                 verdict="DENY", snapshot=snapshot, reason=objection, rule_id=rule_id
             )
         return Ruling(asked=asked, decision=decision)
+
+
+def _question(tenant: str, job_id: str, request: JobRequest, estimate: Estimate) -> PolicyRequest:
+    return like(
+        PolicyRequest,
+        request,
+        tenant=tenant,
+        job_id=job_id,
+        estimated_su=estimate.su_amount,
+        allocation_remaining=estimate.remaining,
+    )
 
 
 def _objection(agent: AgentState, topic: str) -> str:

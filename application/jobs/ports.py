@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import Protocol
 
-from domain.jobs.job import Attempt, JobRecord
+from domain.jobs.job import Attempt, JobRecord, JobState
 from domain.jobs.workers import LiveWorker, WorkerReport
 
 
@@ -14,12 +14,12 @@ class Queue(Protocol):
     async def unchecked(self, now: datetime, limit: int) -> list[JobRecord]:
         """Those of every tenant that wait for policy, oldest first."""
 
-    async def heads(self, tenant: str, now: datetime) -> list[JobRecord]:
+    async def heads(self, tenant: str, now: datetime) -> list[JobState]:
         """The next job of each lane."""
 
     async def fronts(
         self, tenant: str, lanes: Sequence[str], now: datetime, limit: int
-    ) -> list[JobRecord]:
+    ) -> list[JobState]:
         """Up to `limit` jobs of each lane, all in the order in which they should run."""
 
     async def counts(self, tenant: str | None) -> dict[str, int]:

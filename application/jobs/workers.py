@@ -5,14 +5,13 @@ from datetime import timedelta
 from typing import NamedTuple
 
 from application.core.log import Clock, Log, Origin
-from application.jobs.dispatcher import Dispatcher
 from application.jobs.ports import Presence, Queue
 from application.jobs.results import Finished, Result, Results
 from application.jobs.takers import Taker
 from application.operations.licence import terms_of
 from domain.core.errors import Forbidden, NotFound
 from domain.core.values import Value
-from domain.jobs.job import Attempt
+from domain.jobs.job import Attempt, Job
 from domain.jobs.workers import Agent, WorkerCredential, WorkerReport, admits
 from domain.operations.licence import UNLIMITED
 
@@ -37,14 +36,12 @@ class Workers:
         clock: Clock,
         queue: Queue,
         presence: Presence,
-        dispatcher: Dispatcher,
         results: Results,
     ) -> None:
         self._log = log
         self._clock = clock
         self._queue = queue
         self._presence = presence
-        self._dispatcher = dispatcher
         self._results = results
 
     async def taker(
@@ -86,7 +83,7 @@ class Workers:
 
     async def report(self, origin: Origin, attempt: Attempt, result: Result) -> Finished:
         tenant, job_id, number = attempt
-        job = self._dispatcher.recent.pop((tenant, job_id), None)
-        if (job := job or await self._queue.find(tenant, job_id)) is None:
+        job = self._log.recall(Job, tenant, job_id) or await self._queue.find(tenant, job_id)
+        if job is None:
             raise NotFound(f"job {job_id!r} not found")
         return await self._results.finish(origin, job, number, result)

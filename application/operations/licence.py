@@ -28,11 +28,9 @@ def limits_in(tx: Transaction) -> Limits:
 
 def count_toward(tx: Transaction, limit: LimitName, change: int) -> None:
     """Keeps a tenant's count of something as a claim, and refuses to raise it past its limit."""
-    claim = Claim("licence.count", (limit,))
-    count = max(int(tx.holder(claim) or 0) + change, 0)
+    count = tx.count(Claim("licence.count", (limit,)), change)
     if change > 0:
         limits_in(tx).require(limit, count)
-    tx.assign(claim, str(count))
 
 
 class LicenceFile(Protocol):

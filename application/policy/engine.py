@@ -12,7 +12,7 @@ from domain.core.shapes import convert_as
 from domain.core.values import replace
 from domain.jobs.workers import Agent
 from domain.policy.bundles import NO_BUNDLES, POLICY_ID, Draft, Policy, PolicyState, digest_of
-from domain.policy.config import Config, EffectiveConfig, Safety, config_ids
+from domain.policy.config import Config, ConfigState, EffectiveConfig, Safety, config_ids
 from domain.policy.content import Content
 from domain.policy.decisions import Decision, PolicyRequest
 from domain.policy.evaluator import CompiledPolicy, CompiledRule, OutputCheck
@@ -28,7 +28,15 @@ _QUICK_BYTES = 8 * 1024
 
 def is_current(tx: Transaction, snapshot: str) -> bool:
     """Whether the tenant's bundles are still those that a decision was made with."""
-    return snapshot.endswith((tx.open(Policy, POLICY_ID).current or NO_BUNDLES).digest)
+    return snapshot.endswith(_digest_in(tx))
+
+
+def _digest_in(tx: Transaction) -> str:
+    return (tx.open(Policy, POLICY_ID).current or NO_BUNDLES).digest
+
+
+def _config_ids(request: PolicyRequest) -> list[str]:
+    return config_ids(request.tenant, request.team_id, request.workflow_id, request.step_id)
 
 
 class PolicyEngine:
@@ -116,6 +124,18 @@ class PolicyEngine:
         policy = await self.current(request.tenant, fresh=fresh)
         return await self.evaluate_with(policy, request, content, count=count, velocity=velocity)
 
+    def evaluate_at_once(self, tx: Transaction, request: PolicyRequest) -> Decision | None:
+        """What `evaluate` would say, or None if that takes compiling, scanning or counting."""
+        compiling = self._compiled.get(_digest_in(tx))
+        if not (compiling and compiling.done()) or compiling.cancelled() or compiling.exception():
+            return None
+        policy, facts = compiling.result(), Facts(request)
+        rule = next(policy.matching(facts), None)
+        if policy.input_rules or (rule and rule.velocity):
+            return None
+        documents = [tx.open(Config, id).current for id in _config_ids(request)]
+        return policy.decide(facts, rule, self._limits_of(request.tenant, documents))
+
     async def evaluate_with(
         self,
         policy: CompiledPolicy,
@@ -154,11 +174,13 @@ class PolicyEngine:
 
     async def limits(self, request: PolicyRequest) -> list[Safety]:
         """What the effective config forbids."""
-        tenant, documents = request.tenant, []
-        for name in config_ids(tenant, request.team_id, request.workflow_id, request.step_id):
-            if document := await self._log.state(Config, tenant, name):
-                documents.append(document)
-        key = (tenant, *[(each.scope, each.scope_id, each.revision) for each in documents])
+        documents = []
+        for id in _config_ids(request):
+            documents.append(await self._log.state(Config, request.tenant, id))
+        return self._limits_of(request.tenant, documents)
+
+    def _limits_of(self, tenant: str, documents: Sequence[ConfigState | None]) -> list[Safety]:
+        key = (tenant, *[(d.scope, d.scope_id, d.revision, d.updated_at) for d in documents if d])
         if (limits := self._limits.get(key)) is None:
             if len(self._limits) >= _KEPT_LIMITS:
                 self._limits.clear()

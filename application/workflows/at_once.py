@@ -1,8 +1,10 @@
-"""Plans a small step in the transaction that makes it due, which spares it two commits."""
+"""Plans a small step, and admits its job, in the transaction that makes it due."""
 
 from functools import partial
 
 from application.core.commands import Transaction
+from application.jobs.checking import admit_at_once
+from application.jobs.governor import Governor
 from application.workflows.planning import Planner
 from application.workflows.scope import names_at_hand
 from domain.workflows.expressions.evaluation import Evaluator
@@ -13,16 +15,18 @@ from domain.workflows.run import Plan, Run
 _UNITS = 300
 _UNITS_PER_STEP = 30
 _UNITS_PER_READ = 10
+_UNITS_PER_JOB = 60
 _STEP_BYTES = 4096
 #: These read schemas or other workflows, or begin any number of children.
 _NEVER = ("loop", "subworkflow")
 
 
 class AtOnce:
-    """What it passes over is planned outside the lock, to the same effect."""
+    """What it passes over is done outside the lock, to the same effect."""
 
-    def __init__(self, tx: Transaction) -> None:
+    def __init__(self, tx: Transaction, governor: Governor | None = None) -> None:
         self._tx = tx
+        self._governor = governor
         self._evaluator = Evaluator(tx.now, _UNITS)
 
     def plan(self, run: Run, graph: Graph, id: str) -> Plan | None:
@@ -39,3 +43,7 @@ class AtOnce:
         if evaluator.is_spent:
             return None
         return planned.stored(partial(self._tx.put_blob, holder=run.stream))
+
+    def admit(self, job_id: str) -> None:
+        if self._governor and self._evaluator.affords(_UNITS_PER_JOB):
+            admit_at_once(self._tx, self._governor, job_id)

@@ -1,6 +1,9 @@
 """The process manager that drives every run."""
 
+from functools import partial
+
 from application.core.managers import Cancel, ProcessManager, Reactions, Task
+from application.jobs.governor import Governor
 from application.workflows.evaluating import CheckStep, Evaluating, PlanStep
 from application.workflows.progress import ChildRunFinished, JobFinished, TimeOutRun, WakeStep
 from domain.jobs.events import JobEnded
@@ -26,10 +29,11 @@ _ENDINGS: dict[str, Ending] = {
 }
 
 
-def workflow_manager(evaluating: Evaluating) -> ProcessManager:
+def workflow_manager(evaluating: Evaluating, governor: Governor) -> ProcessManager:
     manager = ProcessManager("workflows", concurrency=128)
-    for rule in (_evaluate, _set_timer, _clear_timer, _set_deadline, _report_run, _report_job):
+    for rule in (_evaluate, _set_timer, _clear_timer, _set_deadline, _report_run):
         manager.on(rule)
+    manager.on.add(JobEnded, partial(_report_job, governor))
     manager.performs(evaluating.plan)
     manager.performs(evaluating.check)
     return manager
@@ -69,7 +73,7 @@ def _report_run(event: RunEnded) -> Reactions:
         yield ChildRunFinished(run_id=parent.run_id, step=parent.step, child_run_id=child)
 
 
-def _report_job(event: JobEnded) -> Reactions:
+def _report_job(governor: Governor, event: JobEnded) -> Reactions:
     if not event.run_id:
         return
     outcome, is_quarantined = event.outcome, event.state == "OUTPUT_QUARANTINED"
@@ -82,4 +86,6 @@ def _report_job(event: JobEnded) -> Reactions:
         is_fatal=outcome.is_fatal or is_quarantined,
     )
     step = event.originator_id.removeprefix(f"{event.run_id}:").rpartition("@")[0]
-    yield JobFinished(run_id=event.run_id, step=step, job_id=event.originator_id, job=job)
+    yield JobFinished(
+        run_id=event.run_id, step=step, job_id=event.originator_id, job=job, governor=governor
+    )

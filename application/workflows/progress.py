@@ -3,6 +3,8 @@
 from functools import partial
 
 from application.core.commands import Command, Transaction
+from application.jobs.governor import Governor
+from application.workflows.at_once import AtOnce
 from application.workflows.planning import Planned
 from application.workflows.world import conducting
 from domain.workflows.run import Ending
@@ -42,9 +44,10 @@ class JobFinished(Command[None]):
     step: str
     job_id: str
     job: JobResult
+    governor: Governor
 
     def decide(self, tx: Transaction) -> None:
-        with conducting(tx, self.run_id) as conductor:
+        with conducting(tx, self.run_id, AtOnce(tx, self.governor)) as conductor:
             if conductor.is_in("working", self.step):
                 tx.keep_blob(self.job.result, conductor.run.stream)
                 conductor.on_job_end(self.step, self.job_id, self.job)

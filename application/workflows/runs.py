@@ -4,9 +4,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from application.core.commands import Claim, Command, Transaction
+from application.jobs.governor import Governor
 from application.jobs.submission import require_memory
 from application.policy.config import effective_config_in
-from application.workflows.world import conducting, new_run
+from application.workflows.at_once import AtOnce
+from application.workflows.world import UNDER_WAY, conducting, new_run
 from domain.allocations.allocation import Allocation
 from domain.core.codec import encode, fingerprint
 from domain.core.errors import Conflict, Invalid, NotFound
@@ -40,14 +42,18 @@ class StartRun(Command[Started]):
     checked: str = ""
     #: While the run that it started is kept, the same key and input get that run again.
     idempotency_key: str = ""
+    governor: Governor
 
     def claims(self) -> Iterable[Claim]:
-        if self.idempotency_key:
-            yield Claim("workflow.start", (self.workflow_id, self.idempotency_key))
+        return filter(None, (UNDER_WAY, self._key_claim()))
+
+    def _key_claim(self) -> Claim | None:
+        key = self.idempotency_key
+        return Claim("workflow.start", (self.workflow_id, key)) if key else None
 
     def decide(self, tx: Transaction) -> Started:
         workflow = tx.get(Workflow, self.workflow_id)
-        claim = next(iter(self.claims()), None)
+        claim = self._key_claim()
         request = claim and tx.vault.digest(fingerprint([self.input, self.terms.dry_run]))
         first, _, first_request = ((claim and tx.holder(claim)) or "").partition(" ")
         if first and tx.find(Run, first):
@@ -61,7 +67,7 @@ class StartRun(Command[Started]):
         run = new_run(tx, workflow, encode(self.input), self._terms(tx))
         if claim:
             tx.assign(claim, f"{run.id} {request}")
-        with conducting(tx, run.id) as conductor:
+        with conducting(tx, run.id, AtOnce(tx, self.governor)) as conductor:
             conductor.on_start()
         return Started(run_id=run.id)
 

@@ -5,17 +5,16 @@ from contextlib import contextmanager
 from datetime import timedelta
 from functools import partial
 
-from application.core.commands import Transaction
+from application.core.commands import Claim, Transaction
 from application.jobs.lifecycle import cancel_job, create_job, open_gate
 from application.operations.licence import limits_in
 from application.policy.config import effective_config_in
 from application.workflows.at_once import AtOnce
 from domain.core.codec import decoder
-from domain.core.errors import Conflict, Invalid
+from domain.core.errors import Conflict, Invalid, Throttled
 from domain.core.values import like, new_id
 from domain.jobs.request import JobRequest
 from domain.policy.config import EffectiveConfig
-from domain.workflows.activity import ACTIVITY_ID, Activity, RunReleased
 from domain.workflows.conductor import MAX_CHILDREN, Conductor
 from domain.workflows.definition import MAX_DELAY_SECONDS, Definition, Step, StepMeta
 from domain.workflows.events import RunStarted
@@ -27,6 +26,8 @@ from domain.workflows.workflow import Revision, Workflow
 GATE_TOPIC = "job.cordum.approval-gate"
 MAX_NESTING = 8
 DEFAULT_CONCURRENT_RUNS = 10
+#: Counts a tenant's runs. A sub-workflow's run counts with its parent.
+UNDER_WAY = Claim("workflow.runs", ())
 
 
 def new_run(
@@ -49,9 +50,7 @@ def new_run(
     )
     with tx.acting(correlation_id=run.id):
         if parent is None:
-            activity = tx.open(Activity, ACTIVITY_ID)
-            limits_in(tx).require("max_active_workflows", activity.runs + 1)
-            activity.admit(_concurrent_runs(config))
+            _make_room(tx, config)
         run.record(
             like(
                 RunStarted,
@@ -69,12 +68,19 @@ def new_run(
     return run
 
 
-def _concurrent_runs(config: EffectiveConfig) -> int:
-    return (
+def _make_room(tx: Transaction, config: EffectiveConfig) -> None:
+    runs = tx.count(UNDER_WAY, 1)
+    limits_in(tx).require("max_active_workflows", runs)
+    if runs > (
         config.number("limits", "max_concurrent_runs")
         or config.number("rate_limits", "concurrent_workflows")
         or DEFAULT_CONCURRENT_RUNS
-    )
+    ):
+        raise Throttled(
+            f"max concurrent runs reached: {runs - 1} are under way"
+            " (config key limits.max_concurrent_runs)",
+            retry_after_seconds=1,
+        )
 
 
 @contextmanager
@@ -87,7 +93,7 @@ def conducting(tx: Transaction, run_id: str, at_once: AtOnce | None = None) -> I
         yield conductor
         conductor.follow_through()
         if run.state.has_ended and not had_ended and run.state.parent is None:
-            tx.get(Activity, ACTIVITY_ID).record(RunReleased())
+            tx.count(UNDER_WAY, -1)
 
 
 def job_request(
@@ -136,6 +142,8 @@ class _World:
         start = open_gate if action.kind == "gate" else partial(create_job, parties=[state.party])
         with tx.attempt():
             start(tx, id, request, self._blob(action.payload), user_id=state.user_id, is_new=True)
+            if action.kind == "job":
+                self._at_once.admit(id)
 
     def cancel_job(self, id: str, reason: str) -> None:
         cancel_job(self._tx, id, reason)

@@ -1,5 +1,7 @@
 """Who is asking."""
 
+from functools import lru_cache
+
 from domain.core.aggregate import DEFAULT_TENANT
 from domain.core.errors import Forbidden
 from domain.core.values import Value
@@ -66,6 +68,7 @@ class Caller(Value):
             raise Forbidden(f"tenant access denied{hint}")
 
 
+@lru_cache(1024)
 def system(name: str, tenant: str) -> Caller:
     """The service itself, acting as the process manager or task `name`."""
     return Caller(

@@ -1,7 +1,7 @@
 """One database transaction, in which many commands are decided and stored together."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from datetime import datetime
 from itertools import groupby
 from operator import itemgetter
@@ -14,6 +14,7 @@ from application.core.log import Origin
 from application.core.settings import Section
 from application.core.vault import Vault
 from domain.core.aggregate import FACILITY, Aggregate, Entry, Journal
+from domain.core.caller import Caller
 from domain.core.dispatch import Rules
 from domain.core.events import Event
 from domain.core.values import replace
@@ -47,6 +48,21 @@ def select_claims(digests: Iterable[str]) -> str:
         "SELECT replace(digest::text, '-', ''), holder FROM claims"
         f" WHERE digest = ANY('{uuid_array(digests)}')"
     )
+
+
+class _Afterwards:
+    """A block that ends with a call, which is told if it failed. It is cheaper than a generator."""
+
+    __slots__ = ("_arguments", "_call")
+
+    def __init__(self, call: Callable[..., None], *arguments: Any) -> None:
+        self._call, self._arguments = call, arguments
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        self._call(kind is not None, *self._arguments)
 
 
 class Batch(Transaction, Journal):
@@ -181,35 +197,44 @@ class Batch(Transaction, Journal):
         self.stage(_DESTROY_KEYS, subject_of(self.caller.tenant, person_id))
         self.has_destroyed_a_key = True
 
-    @contextmanager
-    def attempt(self) -> Iterator[None]:
-        events, claims, statements = len(self.entries), len(self._claim_undo), len(self._statements)
-        touched, blobs = len(self._touched), len(self._blobs)
-        sealer = self.recorder.mapper.sealer
-        keys = len(sealer.new_keys)
-        try:
-            yield
-        except BaseException:
-            while len(self._touched) > touched:
-                self._touched.popitem()
-            self.undo_to(events)
-            sealer.forget_new_keys(keep=keys)
-            del self._blobs[blobs:]
-            self._holders.update(reversed(self._claim_undo[claims:]))
-            del self._stored[events:], self._claim_undo[claims:], self._statements[statements:]
-            raise
+    def attempt(self) -> AbstractContextManager[None]:
+        return _Afterwards(
+            self._undo_if_failed,
+            len(self.entries),
+            len(self._claim_undo),
+            len(self._statements),
+            len(self._touched),
+            len(self._blobs),
+            len(self.recorder.mapper.sealer.new_keys),
+        )
 
-    @contextmanager
+    def _undo_if_failed(self, has_failed: bool, *lengths: int) -> None:
+        if not has_failed:
+            return
+        events, claims, statements, touched, blobs, keys = lengths
+        while len(self._touched) > touched:
+            self._touched.popitem()
+        self.undo_to(events)
+        self.recorder.mapper.sealer.forget_new_keys(keep=keys)
+        del self._blobs[blobs:]
+        self._holders.update(reversed(self._claim_undo[claims:]))
+        del self._stored[events:], self._claim_undo[claims:], self._statements[statements:]
+
     def acting(
-        self, *, tenant: str | None = None, correlation_id: str | None = None
-    ) -> Iterator[None]:
-        before = self.origin
-        caller = replace(self.caller, tenant=tenant or self.caller.tenant)
+        self,
+        *,
+        caller: Caller | None = None,
+        tenant: str | None = None,
+        correlation_id: str | None = None,
+    ) -> AbstractContextManager[None]:
+        before, caller = self.origin, caller or self.caller
+        if tenant:
+            caller = replace(caller, tenant=tenant)
         self.speak_for(Origin(caller, correlation_id or self.correlation_id, before.causation_id))
-        try:
-            yield
-        finally:
-            self.speak_for(before)
+        return _Afterwards(self._speak_again, before)
+
+    def _speak_again(self, has_failed: bool, origin: Origin) -> None:
+        self.speak_for(origin)
 
     def snapshots(self) -> list[dict[str, Any]]:
         """Of each aggregate whose version passed a multiple of `SNAPSHOT_EVERY`."""

@@ -69,7 +69,7 @@ class Committer:
         self._settings = settings
         self._cache_size = cache_size
         self._cache: dict[str, Aggregate[Any]] = {}
-        self._recent = RecentBlobs()
+        self.recent_blobs = RecentBlobs()
         self._head = Head()
         self._connection: postgres.Connection | None = None
 
@@ -119,6 +119,7 @@ class Committer:
         )
         if batch.has_destroyed_a_key:
             self._cache.clear()
+            self.recent_blobs.clear()
         batch.close()
         for stream in list(islice(self._cache, max(0, len(self._cache) - self._cache_size))):
             del self._cache[stream]
@@ -146,7 +147,7 @@ class Committer:
             )
         recorder = Recorder(self._connection, self._vault)
         batch = Batch(
-            recorder, self._vault, self._settings, self._cache, self._recent, self._clock.now()
+            recorder, self._vault, self._settings, self._cache, self.recent_blobs, self._clock.now()
         )
         digests = [
             batch.digest(c, r.origin.caller.tenant) for r in requests for c in r.command.claims()
@@ -180,5 +181,6 @@ class Committer:
         ):
             if type == KEY_DESTROYED:
                 self._cache.clear()
+                self.recent_blobs.clear()
             elif aggregate := self._cache.get(stream):
                 recorder.mapper.to_domain_event(LoggedEvent.parse(record)).mutate(aggregate)

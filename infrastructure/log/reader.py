@@ -1,6 +1,7 @@
 """Reading the log from the event loop, with the committed states that were asked for in memory."""
 
 import asyncio
+from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable, Collection
 from datetime import datetime
 from typing import Any, cast
@@ -30,7 +31,7 @@ class PostgresLog:
         self._database = database
         self._vault = vault
         self._wakeups = wakeups
-        self._states: dict[str, Any] = {}
+        self._states = OrderedDict[str, Any]()
         self._recent = RecentEvents()
         self._kept_kinds: tuple[str, ...] = ()
         self._loading: dict[str, asyncio.Task[Any]] = {}
@@ -99,6 +100,9 @@ class PostgresLog:
             self._loading[stream] = asyncio.create_task(self._load(kind, tenant, id, stream))
         return cast("S | None", await asyncio.shield(self._loading[stream]))
 
+    def recall(self, kind: type[Aggregate[S]], tenant: str, id: str) -> S | None:
+        return cast("S | None", self._states.get(kind.stream_of(tenant, id)))
+
     async def _load(self, kind: type[Aggregate[S]], tenant: str, id: str, stream: str) -> S | None:
         try:
             state = await self.state_at(kind, tenant, id)
@@ -113,7 +117,7 @@ class PostgresLog:
     def _remember(self, stream: str, state: Any) -> None:
         self._states[stream] = state
         if len(self._states) > _MAX_STATES:
-            del self._states[next(iter(self._states))]
+            self._states.popitem(last=False)
 
     def keep_in_memory(self, kind: type[Aggregate[S]]) -> None:
         self._kept_kinds += (f"{kind.KIND}/",)

@@ -6,10 +6,12 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from typing import NamedTuple
 
+from application.core.blobs import Blobs
 from application.core.log import Clock
 from application.core.operations import Operations
 from domain.core.values import new_id
 from infrastructure.background import repeat, running
+from infrastructure.blobs import PostgresBlobs
 from infrastructure.log.committer import Committer
 from infrastructure.log.reader import PostgresLog
 from infrastructure.log.wakeups import Wakeups
@@ -79,11 +81,13 @@ async def _start_core(
             repeat("watching the log", log.notice_others),
         )
     )
+    services = Services(
+        writer, log, database, vault, clock, settings.max_body_bytes, settings.streams
+    )
+    services.provide(Blobs, PostgresBlobs(database, writer, vault, clock, committer.recent_blobs))
     parts = Parts(
         settings=settings,
-        services=Services(
-            writer, log, database, vault, clock, settings.max_body_bytes, settings.streams
-        ),
+        services=services,
         database=database,
         redis=redis,
         catalog=catalog,

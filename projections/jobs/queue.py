@@ -1,16 +1,16 @@
 """The queries behind dispatch. Each reads one partial index, however many jobs there are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any
 
 from domain.core.codec import decoder
-from domain.jobs.job import Attempt, JobRecord
+from domain.jobs.job import Attempt, JobRecord, JobState
 from projections.core.queries import Database
 from projections.jobs.jobs import AWAITING_APPROVAL, LEASED, QUEUED, STOPPED, UNCHECKED
 
 _READY = "(not_before IS NULL OR not_before <= %s)"
-_FRONT = f"SELECT * FROM jobs WHERE tenant = %s AND {QUEUED} AND {_READY}"
+_FRONT = f"SELECT id, lane, rank, position FROM jobs WHERE tenant = %s AND {QUEUED} AND {_READY}"
 # Postgres has no skip scan, so this hops from each lane to the next.
 _HEADS = f"""
     WITH RECURSIVE head AS (
@@ -18,10 +18,10 @@ _HEADS = f"""
         UNION ALL
         SELECT next.* FROM head, LATERAL (
             {_FRONT} AND lane > head.lane ORDER BY lane, rank, position LIMIT 1) next)
-    SELECT row_to_json(head)::text FROM head ORDER BY rank, position
+    SELECT id FROM head ORDER BY rank, position
 """
 _FRONTS = f"""
-    SELECT row_to_json(t)::text FROM unnest(%s::text[]) wanted, LATERAL (
+    SELECT id FROM unnest(%s::text[]) wanted, LATERAL (
         {_FRONT} AND lane = wanted ORDER BY rank, position LIMIT %s) t
     ORDER BY rank, position
 """
@@ -32,16 +32,25 @@ _COUNTS = " UNION ALL ".join(
 
 
 class QueueReader:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, recall: Callable[[str, str], JobState | None]) -> None:
+        """`recall` gives a tenant's job if it is in memory."""
         self._database = database
-
-    async def _jobs(self, sql: str, *parameters: Any) -> list[JobRecord]:
-        decode = decoder(JobRecord).decode
-        return [decode(row) for (row,) in await self._database.fetch(sql, parameters)]
+        self._recall = recall
 
     async def _where(self, condition: str, *parameters: Any) -> list[JobRecord]:
         sql = f"SELECT row_to_json(t)::text FROM jobs t WHERE {condition}"
-        return await self._jobs(sql, *parameters)
+        decode = decoder(JobRecord).decode
+        return [decode(row) for (row,) in await self._database.fetch(sql, parameters)]
+
+    async def _queued(self, tenant: str, sql: str, *parameters: Any) -> list[JobState]:
+        """The jobs whose ids a query gives. Only those that are not in memory are read whole."""
+        jobs = {
+            id: self._recall(tenant, id) for (id,) in await self._database.fetch(sql, parameters)
+        }
+        if missing := [id for id, job in jobs.items() if not job or job.state != "SCHEDULED"]:
+            found = await self._where("id = ANY(%s) AND tenant = %s", missing, tenant)
+            jobs |= {job.id: job for job in found}
+        return [job for job in jobs.values() if job and job.state == "SCHEDULED"]
 
     async def _attempts(self, condition: str, *parameters: Any) -> list[Attempt]:
         sql = f"SELECT tenant, id, attempts FROM jobs WHERE {LEASED} AND {condition}"
@@ -53,13 +62,13 @@ class QueueReader:
     async def unchecked(self, now: datetime, limit: int) -> list[JobRecord]:
         return await self._where(f"{UNCHECKED} AND {_READY} ORDER BY position LIMIT {limit:d}", now)
 
-    async def heads(self, tenant: str, now: datetime) -> list[JobRecord]:
-        return await self._jobs(_HEADS, tenant, now, tenant, now)
+    async def heads(self, tenant: str, now: datetime) -> list[JobState]:
+        return await self._queued(tenant, _HEADS, tenant, now, tenant, now)
 
     async def fronts(
         self, tenant: str, lanes: Sequence[str], now: datetime, limit: int
-    ) -> list[JobRecord]:
-        return await self._jobs(_FRONTS, list(lanes), tenant, now, limit)
+    ) -> list[JobState]:
+        return await self._queued(tenant, _FRONTS, list(lanes), tenant, now, limit)
 
     async def counts(self, tenant: str | None) -> dict[str, int]:
         sql = _COUNTS.format(tenant="tenant = %s" if tenant else "true")

@@ -6,6 +6,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from application.jobs.governor import Governor
 from application.workflows.reading import stored_state
 from application.workflows.runs import CancelRun, DeleteRun, Rerun, Started, StartRun, check_input
 from domain.core.errors import Invalid, NotFound
@@ -64,8 +65,16 @@ async def start(call: Call, id: str, input: dict[str, Any], terms: Terms, key: s
         check_input((await revision(call, checked)).definition, input)
     except Invalid:
         checked = ""  # The writer has the last word: it may know a newer revision, or the key.
+    governor = call.services[Governor]
     return await call.execute(
-        StartRun(workflow_id=id, input=input, terms=terms, checked=checked, idempotency_key=key)
+        StartRun(
+            workflow_id=id,
+            input=input,
+            terms=terms,
+            checked=checked,
+            idempotency_key=key,
+            governor=governor,
+        )
     )
 
 

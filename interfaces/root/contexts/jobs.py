@@ -22,6 +22,7 @@ from application.jobs.submission import Submissions
 from application.jobs.supervisor import Supervisor
 from application.jobs.workers import Workers
 from application.policy.engine import PolicyEngine
+from domain.jobs.job import Job
 from domain.jobs.tokens import TOKEN_PREFIX
 from infrastructure.background import repeat, running
 from infrastructure.managers.leadership import SELECT_REPLICAS
@@ -52,7 +53,9 @@ _WORKER_PATHS = ["/api/v1/workers/{id}/", "/api/v1/jobs", "/api/v1/artifacts"]
 async def wire(parts: Parts) -> None:
     services, settings = parts.services, parts.settings.jobs
     log, writer, clock, vault = services.log, services.writer, services.clock, services.vault
-    blobs, engine, queue = services[Blobs], services[PolicyEngine], QueueReader(parts.database)
+    blobs, engine = services[Blobs], services[PolicyEngine]
+    log.keep_in_memory(Job)
+    queue = QueueReader(parts.database, partial(log.recall, Job))
     presence = PostgresPresence(parts.database, clock, _WORKER_GONE_AFTER)
     governor, schemas, runners = (
         Governor(log, writer, engine),
@@ -71,7 +74,7 @@ async def wire(parts: Parts) -> None:
     submissions = Submissions(log, writer, clock, queue, governor, dispatcher, schemas, settings)
     services.provide(Submissions, submissions)
     services.provide(Approvals, Approvals(writer, blobs, governor))
-    services.provide(Workers, Workers(log, clock, queue, presence, dispatcher, results))
+    services.provide(Workers, Workers(log, clock, queue, presence, results))
     services[Gate].accept(
         TOKEN_PREFIX, partial(worker_calling_with, log, vault), paths=_WORKER_PATHS
     )

@@ -3,7 +3,6 @@
 from application.core.blobs import Blobs
 from application.core.managers import ProcessManager
 from application.core.operations import Operations
-from infrastructure.blobs import PostgresBlobs
 from infrastructure.log.replies import DELETE_EXPIRED
 from infrastructure.metrics import Gauge
 from interfaces.http.operations import docs, locks, status
@@ -15,9 +14,7 @@ async def wire(parts: Parts) -> None:
     housekeeping = ProcessManager("housekeeping")
     parts.managers.append(housekeeping)
     services = parts.services
-    blobs = PostgresBlobs(parts.database, services.writer, services.vault, services.clock)
-    services.provide(Blobs, blobs)
-    housekeeping.every(60)(blobs.expire)
+    housekeeping.every(60)(services[Blobs].expire)
 
     async def background_work() -> list[Gauge]:
         operations = services[Operations]

@@ -3,6 +3,7 @@
 from functools import partial
 
 from application.core.blobs import Blobs
+from application.jobs.governor import Governor
 from application.workflows.evaluating import Evaluating
 from application.workflows.manager import workflow_manager
 from domain.workflows.run import Run
@@ -16,7 +17,7 @@ async def wire(parts: Parts) -> None:
     services, children = parts.services, partial(run_rows.children_of, parts.database)
     evaluating = Evaluating(services.log, services[Blobs], children, services.clock)
     services.log.keep_in_memory(Run)
-    parts.managers.append(workflow_manager(evaluating))
+    parts.managers.append(workflow_manager(evaluating, services[Governor]))
 
 
 CONTEXT = Context(
