@@ -9,7 +9,7 @@ from eventsourcing.domain import CanMutateAggregate
 
 from domain.core.codec import decoder, encode
 from domain.core.errors import Unavailable
-from domain.core.values import Value, like, replace, shared_fields
+from domain.core.values import Value, like, replace, shared_values
 
 #: Every event class, by its stable type name.
 EVENT_TYPES: dict[str, type["Event"]] = {}
@@ -82,7 +82,7 @@ class Changed(Event):
     """Overwrites the same-named fields of the state."""
 
     def changes(self, kind: type[Any]) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in shared_fields(kind, type(self))}
+        return shared_values(kind, type(self))(self)
 
     def evolve(self, state: Any) -> Any:
         return replace(state, **self.changes(type(state)))

@@ -19,7 +19,6 @@ from domain.core.dispatch import Rules
 from domain.core.events import Event
 from domain.core.values import replace
 from infrastructure.log.blob_changes import BlobChange, BlobChanges, RecentBlobs
-from infrastructure.log.mapper import LoggedEvent
 from infrastructure.log.recorder import Recorder, as_json, insert_rows
 from infrastructure.log.sealing import subject_of
 from infrastructure.readmodels.rows import RowChanges
@@ -86,7 +85,7 @@ class Batch(Transaction, Journal):
         self.vault = vault
         self._sections = {type(each): each for each in astuple(settings)}
         self._cache = cache
-        self._stored: list[LoggedEvent] = []
+        self._opened: dict[tuple[type, str, str], Any] = {}
         self._statements: list[tuple[str, Any]] = []
         self._blobs = BlobChanges(self.connection, vault, recent)
         self._touched: dict[Hashable, None] = {}
@@ -99,10 +98,14 @@ class Batch(Transaction, Journal):
     def speak_for(self, origin: Origin) -> None:
         self.origin, self.caller, self.correlation_id = origin, origin.caller, origin.correlation_id
 
+    @property
+    def events(self) -> list[Event]:
+        return [entry.event for entry in self.entries]
+
     def note(self, entry: Entry) -> None:
         self.entries.append(entry)
         mapper, position = self.recorder.mapper, self.recorder.head.position + len(self.entries)
-        self._stored.append(mapper.to_stored_event(mapper.wrap(entry, position, self.origin)))
+        mapper.wrap(entry, position, self.origin)
 
     def stage(self, sql: str, row: Any) -> None:
         """Adds a row to a statement over a JSON array, which runs when the batch is stored.
@@ -121,11 +124,18 @@ class Batch(Transaction, Journal):
         return cast(SectionT, self._sections[section])
 
     def open(self, kind: type[A], id: str, *, is_new: bool = False) -> A:
-        stream = kind.stream_of(self.caller.tenant, id)
+        key = kind, self.caller.tenant, id
+        aggregate: A | None = self._opened.get(key)
+        if aggregate is None:
+            aggregate = self._opened[key] = self._take(*key, is_new)
+        return aggregate
+
+    def _take(self, kind: type[A], tenant: str, id: str, is_new: bool) -> A:
+        stream = kind.stream_of(tenant, id)
         # Taken out and put back, so that the cache's order is that of last use.
         aggregate = self._cache.pop(stream, None)
         if aggregate is None:
-            aggregate = kind.blank(self.caller.tenant, id)
+            aggregate = kind.blank(tenant, id)
             if not is_new:
                 self.recorder.load(aggregate)
         self._cache[stream] = aggregate
@@ -218,7 +228,7 @@ class Batch(Transaction, Journal):
         self.recorder.mapper.sealer.forget_new_keys(keep=keys)
         del self._blobs[blobs:]
         self._holders.update(reversed(self._claim_undo[claims:]))
-        del self._stored[events:], self._claim_undo[claims:], self._statements[statements:]
+        del self._claim_undo[claims:], self._statements[statements:]
 
     def acting(
         self,
@@ -252,15 +262,16 @@ class Batch(Transaction, Journal):
 
         Events go first, so that Postgres inserts them while their rows are worked out here.
         """
+        events = self.events
         stored, snapshots = self._stored_holders, self.snapshots()
         changed = {d: holder for d, holder in self._holders.items() if holder != stored[d]}
         blob_statements = list(self._blobs.statements())
         with self.connection.pipeline():
-            self.recorder.insert_events(self._stored)
+            self.recorder.insert_events(list(map(self.recorder.mapper.to_stored_event, events)))
             if dropped := [digest for digest in changed if stored[digest] is not None]:
                 self.connection.execute(_DROP_CLAIMS, [uuid_array(dropped)])
             taken = [{"digest": d, "holder": h} for d, h in changed.items() if h is not None]
-            row_changes = RowChanges(rules, (entry.event for entry in self.entries))
+            row_changes = RowChanges(rules, events)
             statements: list[tuple[str, Sequence[Any]]] = [
                 (_TAKE_CLAIMS, taken),
                 (insert_rows("snapshots"), snapshots),

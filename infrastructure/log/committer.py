@@ -113,9 +113,9 @@ class Committer:
         self._head = batch.recorder.head
         commit = Commit(
             outcomes,
-            [entry.event for entry in batch.entries],
-            frozenset(entry.event.TOPIC for entry in batch.entries),
-            {entry.aggregate.stream: entry.aggregate.current for entry in batch.entries},
+            events := batch.events,
+            frozenset(kind.TOPIC for kind in set(map(type, events))),
+            {aggregate.stream: aggregate.current for aggregate, _, _ in batch.entries},
         )
         if batch.has_destroyed_a_key:
             self._cache.clear()

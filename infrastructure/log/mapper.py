@@ -1,6 +1,5 @@
 """Between events and their stored bytes."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import msgspec
@@ -14,51 +13,55 @@ from domain.core.values import personal_fields
 from infrastructure.log.sealing import Sealer
 
 
-@dataclass(frozen=True)
 class LoggedEvent(StoredEvent):
     """A stored event whose `state` is its whole record, and `originator_id` its stream."""
 
     envelope: Envelope
 
+    def __init__(self, envelope: Envelope, state: bytes = b"") -> None:
+        # A frozen dataclass sets its fields one by one, at several times the cost.
+        vars(self).update(
+            originator_id=envelope.stream,
+            originator_version=envelope.version,
+            topic=envelope.type,
+            state=state or encode(envelope),
+            envelope=envelope,
+        )
+
     @classmethod
     def parse(cls, record: str) -> "LoggedEvent":
         state = record.encode()
-        envelope = decoder(Envelope).decode(state)
-        return cls(envelope.stream, envelope.version, envelope.type, state, envelope)
+        return cls(decoder(Envelope).decode(state), state)
 
 
 class EventMapper(Mapper[str]):
     def __init__(self, sealer: Sealer) -> None:
         self.sealer = sealer
 
-    def wrap(self, entry: Entry, position: int, origin: Origin) -> Event:
+    def wrap(self, entry: Entry, position: int, origin: Origin) -> None:
         """Gives a new event its envelope."""
         aggregate, event, _ = entry
+        kind, data = type(event), encode(event)
+        # The log is forever: an event that could not be read back must never get into it.
+        decoder(kind).decode(data)
+        if personal_fields(kind):
+            data = self.sealer.seal(event, data, aggregate)
         event.envelope = Envelope(
             position=position,
             stream=aggregate.stream,
-            version=event.originator_version,
-            type=event.TOPIC,
-            schema_version=event.SCHEMA_VERSION,
+            version=aggregate.version,
+            type=kind.TOPIC,
+            schema_version=kind.SCHEMA_VERSION,
             time=event.timestamp,
             tenant=aggregate.tenant,
             actor=origin.caller.user_id,
             correlation_id=origin.correlation_id,
             causation_id=origin.causation_id,
-            data=msgspec.Raw(self.sealer.seal(event, aggregate.tenant, aggregate.id)),
+            data=msgspec.Raw(data),
         )
-        return event
 
     def to_stored_event(self, domain_event: Any) -> LoggedEvent:
-        envelope: Envelope = domain_event.envelope
-        # The log is forever: an event that could not be read back must never get into it.
-        if not personal_fields(type(domain_event)):
-            decoder(type(domain_event)).decode(envelope.data)
-        else:
-            decoder(type(domain_event)).decode(encode(domain_event))
-        return LoggedEvent(
-            envelope.stream, envelope.version, envelope.type, encode(envelope), envelope
-        )
+        return LoggedEvent(domain_event.envelope)
 
     def to_domain_event(self, stored_event: Any) -> Event:
         envelope: Envelope = stored_event.envelope

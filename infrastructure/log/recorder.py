@@ -157,7 +157,7 @@ class Recorder(AggregateRecorder):
 
     def snapshot(self, aggregate: Aggregate[Any], position: int) -> dict[str, Any]:
         """A row for `snapshots`. Older ones are kept, since they make past states quick to read."""
-        state = self.mapper.sealer.seal(aggregate.state, aggregate.tenant, aggregate.id)
+        state = self.mapper.sealer.seal(aggregate.state, encode(aggregate.state), aggregate)
         return {
             "stream": aggregate.stream,
             "position": position,

@@ -1,6 +1,7 @@
 """Personal data, sealed with a key per person, so that destroying the key erases it."""
 
 import os
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -8,6 +9,7 @@ import msgspec
 from cryptography.exceptions import InvalidTag
 
 from application.core.vault import Vault
+from domain.core.aggregate import Aggregate
 from domain.core.codec import encode
 from domain.core.values import Value, memoized, personal_fields
 from infrastructure.postgres import Connection
@@ -23,17 +25,33 @@ class _Sealed(Value):
 
 
 @memoized
-def _marks_of(kind: type[Value]) -> list[bytes]:
-    """JSON that holds none of these has no personal field, which is quicker to see than to find."""
-    return [encode(path.rpartition(".")[2]) for path in personal_fields(kind)]
+def _marks_of(kind: type[Value]) -> re.Pattern[bytes]:
+    """JSON without any of these has no personal field, which is quicker to see than to find."""
+    names = [encode(path.rpartition(".")[2]) for path in personal_fields(kind)]
+    return re.compile(b"|".join(map(re.escape, names)) or b"(?!)")
 
 
-def _take(data: dict[str, Any], path: str) -> Any:
-    """Removes the member at a dotted path. None if there is none."""
-    name, _, rest = path.partition(".")
-    if not rest:
-        return data.pop(name, None)
-    return _take(inner, rest) if (inner := _opened(data, name)) else None
+@memoized
+def _places_of(kind: type[Value]) -> list[tuple[list[str], dict[str, str]]]:
+    """The way to each object that has personal members, and their paths by their names."""
+    places: dict[str, dict[str, str]] = {}
+    for path in personal_fields(kind):
+        within, _, name = path.rpartition(".")
+        places.setdefault(within, {})[name] = path
+    return [(within.split(".") if within else [], paths) for within, paths in places.items()]
+
+
+def _take_personal(data: dict[str, Any], kind: type[Value]) -> dict[str, Any]:
+    """Removes the personal members, and returns them by their dotted paths."""
+    personal = {}
+    for names, paths in _places_of(kind):
+        inner = data
+        for name in names:
+            inner = _opened(inner, name) or {}
+        for name, path in paths.items():
+            if name in inner:
+                personal[path] = inner.pop(name)
+    return personal
 
 
 def _put(data: dict[str, Any], path: str, value: msgspec.Raw) -> None:
@@ -67,16 +85,14 @@ class Sealer:
         #: Rows for `person_keys` that must be stored with what was sealed.
         self.new_keys: list[dict[str, str]] = []
 
-    def seal(self, value: Value, tenant: str, aggregate_id: str) -> bytes:
-        """The person is the one in `user_id`, or else the aggregate itself."""
-        plain, paths = encode(value), personal_fields(type(value))
-        if not any(map(plain.__contains__, _marks_of(type(value)))):
+    def seal(self, value: Value, plain: bytes, owner: Aggregate[Any]) -> bytes:
+        """`plain` is the value's JSON. The person is the one in `user_id`, or else its owner."""
+        if not _marks_of(type(value)).search(plain):
             return plain
         data: dict[str, Any] = _decode_fields(plain)
-        personal = {path: taken for path in paths if (taken := _take(data, path)) is not None}
-        if not personal:
+        if not (personal := _take_personal(data, type(value))):
             return plain
-        subject = subject_of(tenant, getattr(value, "user_id", None) or aggregate_id)
+        subject = subject_of(owner.tenant, getattr(value, "user_id", None) or owner.id)
         cipher = self._cipher(subject) or self._new_cipher(subject)
         data["sealed"] = _Sealed(subject=subject, box=cipher.encrypt(encode(personal)))
         return encode(data)
