@@ -1,5 +1,6 @@
 """Commands, and the transaction in which they are decided."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
@@ -17,6 +18,8 @@ from domain.core.values import Value, new_id
 A = TypeVar("A", bound=Aggregate[Any])
 SectionT = TypeVar("SectionT", bound=Section)
 R_co = TypeVar("R_co", covariant=True)
+
+_TIME_FIRST = re.compile(r"[0-9a-f]{8}-[0-9a-f]{4}-7")
 
 #: Commands and effects that can wait in a durable row, by their stable names.
 STORED_WORK: dict[str, type["Work"]] = {}
@@ -39,6 +42,14 @@ class Claim(NamedTuple):
     kind: str
     values: tuple[str, ...]
     facility: bool = False
+    #: Eight hex digits that follow from the values and are no secret, such as a time in them.
+    #: Claims are stored in this order, so those taken together touch few pages of the index.
+    order: str = ""
+
+
+def _id_claim(noun: str, id: str, facility: bool = False) -> Claim:
+    """The ids that we generate begin with their time."""
+    return Claim(noun, (id,), facility, id[:8] if _TIME_FIRST.match(id) else "")
 
 
 class Command(Work, Generic[R_co]):
@@ -173,16 +184,16 @@ class Transaction(ABC):
 
     def claim_id(self, noun: str, id: str, owner: str, *, facility: bool = False) -> str:
         """Claims the given id, or a generated one, for a record inside the aggregate `owner`."""
-        claim = Claim(noun, (id or new_id(),), facility)
+        claim = _id_claim(noun, id or new_id(), facility)
         if self.holder(claim, is_new=not id) is not None:
             raise Conflict(f"{noun} with id {id!r} already exists")
         self.assign(claim, owner)
         return claim.values[0]
 
     def owner_of(self, noun: str, id: str) -> str:
-        if (owner := self.holder(Claim(noun, (id,)))) is None:
+        if (owner := self.holder(_id_claim(noun, id))) is None:
             raise NotFound(f"{noun} {id!r} not found")
         return owner
 
     def release_id(self, noun: str, id: str) -> None:
-        self.release(Claim(noun, (id,)))
+        self.release(_id_claim(noun, id))

@@ -35,6 +35,7 @@ log = structlog.get_logger()
 
 _BATCH = 200
 _IDLE_SECONDS = 0.5
+_BUSY_PAUSE_SECONDS = 0.1
 
 
 class AdmitJob(Command[None]):
@@ -90,6 +91,8 @@ class Checker:
         jobs = await self.queue.unchecked(self.clock.now(), _BATCH)
         for tenant in {job.tenant for job in jobs}:
             await self._check_all(tenant, [job for job in jobs if job.tenant == tenant])
+        if not jobs:  # Most jobs are admitted as they come, so a busy replica looks less often.
+            await asyncio.sleep(self.writer.load * _BUSY_PAUSE_SECONDS)
         if len(jobs) < _BATCH:
             await woken(self._requested, _IDLE_SECONDS)
 

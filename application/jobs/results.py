@@ -19,6 +19,7 @@ from domain.core.values import Value, replace
 from domain.jobs.events import Ending, Outcome, Status
 from domain.jobs.job import Job, JobState
 from domain.policy.decisions import OutputDecision, PolicyRequest
+from domain.policy.evaluator import OutputCheck
 
 ResultStatus = Literal[
     "succeeded", "failed", "failed_retryable", "failed_fatal", "cancelled", "timeout", "denied"
@@ -128,16 +129,23 @@ class Results:
             result = replace(result, error=error.decode(errors="replace").replace("\0", ""))
         command = FinishJob(job_id=job.id, attempt=attempt, result=result)
         if result.content is not None:
-            asked, has_error = await self._question(tenant, job), result.status != "succeeded"
             try:
-                check = await self._engine.check_output(asked, result.content, has_error=has_error)
+                check = await self._checked_by_rules(tenant, job, result.content, result.status)
             except Unavailable:
                 self.failures += 1
                 raise
             self.failures = 0
-            if check.safety.rule_id:
+            if check and check.safety.rule_id:
                 command = replace(command, safety=check.safety, masked=check.redacted)
         return await self._writer.execute(command, origin)
+
+    async def _checked_by_rules(
+        self, tenant: str, job: JobState, content: bytes, status: ResultStatus
+    ) -> OutputCheck | None:
+        if not (await self._engine.current(tenant)).output_rules:
+            return None
+        asked = await self._question(tenant, job)
+        return await self._engine.check_output(asked, content, has_error=status != "succeeded")
 
     async def screened(self, tenant: str, job: JobState, text: bytes) -> bytes:
         """An error or a log, without what output rules would find in a result."""

@@ -15,6 +15,7 @@ from application.core.settings import Section
 from application.core.vault import Vault
 from domain.core.aggregate import FACILITY, Aggregate, Entry, Journal
 from domain.core.caller import Caller
+from domain.core.codec import encode
 from domain.core.dispatch import Rules
 from domain.core.events import Event
 from domain.core.values import replace
@@ -29,12 +30,13 @@ SNAPSHOT_EVERY = 100
 _DESTROY_KEYS = (
     "DELETE FROM person_keys WHERE subject = ANY(ARRAY(SELECT json_array_elements_text(%s::json)))"
 )
-_TAKE_CLAIMS = insert_rows("claims")
+_TAKE_CLAIMS = "INSERT INTO claims SELECT key::uuid, value FROM json_each_text(%s::json)"
 _DROP_CLAIMS = "DELETE FROM claims WHERE digest = ANY(%s::uuid[])"
 
 
 def claim_digest(vault: Vault, claim: Claim, tenant: str) -> str:
-    return vault.digest(claim.kind, FACILITY if claim.facility else tenant, *claim.values)
+    kind, values, facility, order = claim
+    return order + vault.digest(kind, FACILITY if facility else tenant, *values)[len(order) :]
 
 
 def uuid_array(digests: Iterable[str]) -> str:
@@ -270,10 +272,10 @@ class Batch(Transaction, Journal):
             self.recorder.insert_events(list(map(self.recorder.mapper.to_stored_event, events)))
             if dropped := [digest for digest in changed if stored[digest] is not None]:
                 self.connection.execute(_DROP_CLAIMS, [uuid_array(dropped)])
-            taken = [{"digest": d, "holder": h} for d, h in changed.items() if h is not None]
+            if taken := {d: holder for d, holder in changed.items() if holder is not None}:
+                self.connection.execute(_TAKE_CLAIMS, [encode(taken).decode()])
             row_changes = RowChanges(rules, events)
             statements: list[tuple[str, Sequence[Any]]] = [
-                (_TAKE_CLAIMS, taken),
                 (insert_rows("snapshots"), snapshots),
                 (insert_rows("person_keys"), self.recorder.mapper.sealer.new_keys),
                 *blob_statements,

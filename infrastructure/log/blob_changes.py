@@ -7,25 +7,25 @@ from hashlib import sha256
 from typing import Any, NamedTuple
 
 from application.core.vault import Vault
-from infrastructure.log.recorder import insert_rows
 from infrastructure.postgres import Connection
 
 SELECT_BLOBS = "SELECT hash, encode(box, 'base64') FROM blobs WHERE tenant = %s AND hash = ANY(%s)"
 
 _RECENT_BYTES, _RECENT_COUNT = 4096, 4096
 
+_ROWS = "jsonb_array_elements(%s::jsonb) r"
 _PUT = (
-    "INSERT INTO blobs SELECT hash, tenant, decode(box, 'base64')"
-    " FROM json_to_recordset(%s::json) r(hash text, tenant text, box text) ON CONFLICT DO NOTHING"
+    f"INSERT INTO blobs SELECT r->>0, r->>1, decode(r->>2, 'base64') FROM {_ROWS}"
+    " ON CONFLICT DO NOTHING"
 )
 _RELEASE = (
-    "UPDATE blob_holders t SET expires_at = r.expires_at"
-    " FROM json_populate_recordset(NULL::blob_holders, %s::json) r"
-    " WHERE t.holder = r.holder AND t.tenant = r.tenant"
+    f"UPDATE blob_holders t SET expires_at = (r->>2)::timestamptz FROM {_ROWS}"
+    " WHERE t.holder = r->>0 AND t.tenant = r->>1"
 )
-_KEEP = insert_rows(
-    "blob_holders",
-    "ON CONFLICT (holder, tenant, hash) DO UPDATE SET expires_at = excluded.expires_at",
+_KEEP = (
+    f"INSERT INTO blob_holders AS t SELECT r->>0, r->>1, r->>2, (r->>3)::timestamptz FROM {_ROWS}"
+    " ON CONFLICT (holder, tenant, hash) DO UPDATE SET expires_at = excluded.expires_at"
+    " WHERE t.expires_at IS DISTINCT FROM excluded.expires_at"
 )
 
 
@@ -61,11 +61,13 @@ class BlobChanges(list[BlobChange]):
         self._connection = connection
         self._vault = vault
         self._contents: dict[tuple[str, str], bytes] = {}
+        self._hashes: dict[tuple[str, bytes], str] = {}
 
     def put(self, tenant: str, content: bytes, holder: str, until: datetime | None) -> str:
-        hash = blob_hash(self._vault, tenant, content)
-        self._contents[tenant, hash] = content
-        self.recent.note(hash, content)
+        if (hash := self._hashes.get((tenant, content))) is None:
+            hash = self._hashes[tenant, content] = blob_hash(self._vault, tenant, content)
+            self._contents[tenant, hash] = content
+            self.recent.note(hash, content)
         self.append(BlobChange(tenant, holder, until, hash, content))
         return hash
 
@@ -76,21 +78,21 @@ class BlobChanges(list[BlobChange]):
         return self._contents.get((tenant, hash))
 
     def statements(self) -> list[tuple[str, Sequence[Any]]]:
-        added: dict[str, dict[str, str]] = {}
+        added: dict[str, tuple[str, str, str]] = {}
         released: dict[tuple[str, str], datetime | None] = {}
         kept: dict[tuple[str, str], dict[str, datetime | None]] = {}
         for tenant, holder, until, hash, content in self:
             if content is not None and hash not in added:
-                added[hash] = {"hash": hash, "tenant": tenant, "box": self._vault.encrypt(content)}
+                added[hash] = hash, tenant, self._vault.encrypt(content)
             held = kept.setdefault((tenant, holder), {})
             if hash:
                 held[hash] = until
             else:
                 released[tenant, holder] = until
                 held.update(dict.fromkeys(held, until))
-        releases = [{"tenant": t, "holder": h, "expires_at": at} for (t, h), at in released.items()]
+        releases = [(holder, tenant, at) for (tenant, holder), at in released.items()]
         keeps = [
-            {"tenant": tenant, "holder": holder, "hash": hash, "expires_at": until}
+            (holder, tenant, hash, until)
             for (tenant, holder), held in kept.items()
             for hash, until in held.items()
         ]

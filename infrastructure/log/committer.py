@@ -21,11 +21,13 @@ from infrastructure.log.recorder import SELECT_HEAD, Head, Recorder
 from infrastructure.log.replies import Replies, select_replies
 from infrastructure.log.schema import LOCK_LOG
 from infrastructure.readmodels.catalog import Catalog
+from infrastructure.vault import Cipher
 
 #: Further behind other replicas than this, it is quicker to forget the cache than to update it.
 _CATCH_UP_EVENTS = 5000
 #: A batch that has grown this large commits, and leaves the other commands for the next.
 _BATCH_EVENTS = 4000
+_KEPT_CIPHERS = 1000
 #: Postgres itself ends a transaction that is idle, but not one that froze inside a pipeline.
 _END_FROZEN_HOLDER = f"""
     SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
@@ -69,6 +71,7 @@ class Committer:
         self._settings = settings
         self._cache_size = cache_size
         self._cache: dict[str, Aggregate[Any]] = {}
+        self._ciphers: dict[str, Cipher] = {}
         self.recent_blobs = RecentBlobs()
         self._head = Head()
         self._connection: postgres.Connection | None = None
@@ -77,7 +80,11 @@ class Committer:
         if self._connection:
             self._connection.close()
         self._connection = None
-        self._cache.clear()
+        self._forget()
+
+    def _forget(self) -> None:
+        for kept in (self._cache, self._ciphers, self.recent_blobs):
+            kept.clear()
 
     def commit(self, requests: Sequence[Request]) -> Commit:
         """Always settles at least the first request."""
@@ -118,8 +125,9 @@ class Committer:
             {aggregate.stream: aggregate.current for aggregate, _, _ in batch.entries},
         )
         if batch.has_destroyed_a_key:
-            self._cache.clear()
-            self.recent_blobs.clear()
+            self._forget()
+        if len(self._ciphers) > _KEPT_CIPHERS:
+            self._ciphers.clear()
         batch.close()
         for stream in list(islice(self._cache, max(0, len(self._cache) - self._cache_size))):
             del self._cache[stream]
@@ -143,9 +151,11 @@ class Committer:
         if self._connection is None:
             self._connection = postgres.connect(self._url)
             self._connection.execute(
-                f"{postgres.BATCH_PLANS}; SET lock_timeout = '{postgres.FROZEN_SECONDS + 1}s'"
+                f"{postgres.BATCH_PLANS}; SET plan_cache_mode = force_generic_plan;"
+                f" SET lock_timeout = '{postgres.FROZEN_SECONDS + 1}s'"
             )
-        recorder = Recorder(self._connection, self._vault)
+            self._connection.prepare_threshold = 1
+        recorder = Recorder(self._connection, self._vault, self._ciphers)
         batch = Batch(
             recorder, self._vault, self._settings, self._cache, self.recent_blobs, self._clock.now()
         )
@@ -173,14 +183,13 @@ class Committer:
         if known == recorder.head:
             return
         if not self._cache or not 0 < recorder.head.position - known.position <= _CATCH_UP_EVENTS:
-            self._cache.clear()
+            self._forget()
             return
         for stream, type, record in recorder.connection.execute(
             "SELECT stream, type, record::text FROM events WHERE position > %s ORDER BY position",
             [known.position],
         ):
             if type == KEY_DESTROYED:
-                self._cache.clear()
-                self.recent_blobs.clear()
+                self._forget()
             elif aggregate := self._cache.get(stream):
                 recorder.mapper.to_domain_event(LoggedEvent.parse(record)).mutate(aggregate)

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from hashlib import sha256
+from itertools import accumulate
+from operator import attrgetter
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -20,10 +22,22 @@ from domain.core.values import memoized
 from infrastructure.log.mapper import EventMapper, LoggedEvent
 from infrastructure.log.sealing import Sealer
 from infrastructure.postgres import Connection
+from infrastructure.vault import Cipher
 
 SELECT_HEAD = "SELECT position, hash, time FROM events ORDER BY position DESC LIMIT 1"
 _END = 2**63 - 1
 _PAGE = 2000
+
+_NAMES = ("version", "stream", "type", "tenant", "actor", "correlation_id")
+_COLUMNS = [attrgetter(name) for name in _NAMES]
+#: By column, which Postgres reads much faster than objects. JSON never holds a bare chr(30).
+_APPEND = f"""
+    INSERT INTO events
+    SELECT %s::bigint + n, version::bigint, %s, stream, type, tenant, actor, correlation_id,
+        substring(%s::bytea FROM n::int * 32 - 31 FOR 32), record::json
+    FROM ROWS FROM ({"json_array_elements_text(%s::json), " * len(_NAMES)}
+        string_to_table(%s, chr(30))) WITH ORDINALITY r({", ".join(_NAMES)}, record, n)
+"""
 
 
 class Head(NamedTuple):
@@ -53,33 +67,26 @@ def _shape(kind: type[Aggregate[Any]]) -> str:
 class Recorder(AggregateRecorder):
     """The log, through one connection, for one transaction or one read."""
 
-    def __init__(self, connection: Connection, vault: Vault) -> None:
+    def __init__(
+        self, connection: Connection, vault: Vault, ciphers: dict[str, Cipher] | None = None
+    ) -> None:
         self.connection = connection
-        self.mapper = EventMapper(Sealer(connection, vault))
+        self.mapper = EventMapper(Sealer(connection, vault, {} if ciphers is None else ciphers))
         self.head = Head()
 
     def insert_events(self, stored_events: Sequence[Any], **kwargs: Any) -> None:
-        """Appends after `head`, which the caller read under the log's lock."""
-        rows, hash = [], self.head.hash
-        for stored in stored_events:
-            hash, envelope = chain.link(hash, chain.digest_of(stored.state)), stored.envelope
-            rows.append(
-                {
-                    "position": envelope.position,
-                    "version": envelope.version,
-                    "time": envelope.time,
-                    "stream": envelope.stream,
-                    "type": envelope.type,
-                    "tenant": envelope.tenant,
-                    "actor": envelope.actor,
-                    "correlation_id": envelope.correlation_id,
-                    "hash": f"\\x{hash.hex()}",
-                    "record": msgspec.Raw(stored.state),
-                }
-            )
-        if rows:
-            self.connection.execute(insert_rows("events"), as_json(rows))
-            self.head = Head(envelope.position, hash, envelope.time)
+        """Appends one commit's events after `head`, which the caller read under the log's lock."""
+        if not stored_events:
+            return
+        records = [stored.state for stored in stored_events]
+        envelopes = [stored.envelope for stored in stored_events]
+        _, *hashes = accumulate(map(chain.digest_of, records), chain.link, initial=self.head.hash)
+        before, time = self.head.position, envelopes[-1].time
+        columns = (encode(list(map(column, envelopes))).decode() for column in _COLUMNS)
+        self.connection.execute(
+            _APPEND, [before, time, b"".join(hashes), *columns, b"\x1e".join(records).decode()]
+        )
+        self.head = Head(before + len(records), hashes[-1], time)
 
     def select_events(
         self,

@@ -75,13 +75,15 @@ def subject_of(tenant: str, person_id: str) -> str:
 class Sealer:
     """Moves personal fields in and out of a value's `sealed` member.
 
-    One lives for one transaction or page of events, so no erased key lingers in memory.
+    One lives for one transaction or page of events. Whoever keeps its `ciphers` for longer must
+    empty them when a key is destroyed.
     """
 
-    def __init__(self, connection: Connection, vault: Vault) -> None:
+    def __init__(self, connection: Connection, vault: Vault, ciphers: dict[str, Cipher]) -> None:
         self._connection = connection
         self._vault = vault
-        self._ciphers: dict[str, Cipher | None] = {}
+        self._ciphers = ciphers
+        self._keyless: set[str] = set()
         #: Rows for `person_keys` that must be stored with what was sealed.
         self.new_keys: list[dict[str, str]] = []
 
@@ -112,15 +114,18 @@ class Sealer:
     def forget_new_keys(self, keep: int) -> None:
         """Drops the keys made since there were `keep`, when what they sealed is undone."""
         while len(self.new_keys) > keep:
-            self._ciphers[self.new_keys.pop()["subject"]] = None
+            del self._ciphers[self.new_keys.pop()["subject"]]
 
     def _cipher(self, subject: str) -> Cipher | None:
-        if subject not in self._ciphers:
+        if subject not in self._ciphers and subject not in self._keyless:
             row = self._connection.execute(
                 "SELECT wrapped_key FROM person_keys WHERE subject = %s", [subject]
             ).fetchone()
-            self._ciphers[subject] = Cipher(self._vault.decrypt(row[0])) if row else None
-        return self._ciphers[subject]
+            if row:
+                self._ciphers[subject] = Cipher(self._vault.decrypt(row[0]))
+            else:
+                self._keyless.add(subject)
+        return self._ciphers.get(subject)
 
     def _new_cipher(self, subject: str) -> Cipher:
         key = os.urandom(32)

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from domain.core.dispatch import Rules
 from domain.core.events import Event
 from infrastructure.readmodels.catalog import quoted
 from projections.core.projection import Changes
-from projections.core.tables import Change, Table, Verb
+from projections.core.tables import Change, Column, Table, Verb
 
 
 class _Shape(NamedTuple):
@@ -26,11 +27,27 @@ class _Statement(NamedTuple):
     rows: dict[Any, dict[str, Any]]
 
 
+def _cell(column: Column, place: int) -> str:
+    if column.type == "jsonb":
+        return f"nullif(cells->{place}, 'null')"
+    if column.type == "text[]":
+        items = f"ARRAY(SELECT jsonb_array_elements_text(cells->{place}))"
+        return f"CASE WHEN cells->{place} <> 'null' THEN {items} END"
+    return f"(cells->>{place})::{column.type}"
+
+
+@cache
+def _names(shape: _Shape) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*shape.columns, "tenant", "position"]))
+
+
 @cache
 def _sql(shape: _Shape, schema: str) -> str:
+    """Its one parameter is the rows as JSON arrays, which Postgres reads faster than objects."""
     table, verb, match, columns = shape
-    name = f'{schema}."{table.name}"'
-    rows = f"json_populate_recordset(NULL::{name}, %s::json) r"
+    name, names = f'{schema}."{table.name}"', _names(shape)
+    cells = ", ".join(_cell(table.columns[c], place) for place, c in enumerate(names))
+    rows = f"(SELECT {cells} FROM jsonb_array_elements(%s::jsonb) cells) r({quoted(names)})"
     key = list(dict.fromkeys([*match, "tenant"]))
     changed = table.sums if verb == "tally" else [c for c in columns if c not in key]
     source = "r" if verb in ("update", "add") else "excluded"
@@ -39,7 +56,7 @@ def _sql(shape: _Shape, schema: str) -> str:
         f'"{c}" = {f"t.{quoted([c])} + " if adds else ""}{source}."{c}"' for c in changed
     )
     same = " AND ".join(f't."{c}" = r."{c}"' for c in key)
-    insert = f"INSERT INTO {name} AS t SELECT * FROM {rows}"
+    insert = f"INSERT INTO {name} AS t ({quoted(names)}) SELECT * FROM {rows}"
     match verb:
         case "insert":
             return insert
@@ -50,6 +67,11 @@ def _sql(shape: _Shape, schema: str) -> str:
             return f"UPDATE {name} t SET {sets} FROM {rows} WHERE {same}"
         case "delete":
             return f"DELETE FROM {name} t USING {rows} WHERE {same}"
+
+
+@cache
+def _both(columns: tuple[str, ...], others: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(sorted({*columns, *others}))
 
 
 class RowChanges:
@@ -70,9 +92,9 @@ class RowChanges:
 
     def statements(self, schema: str = "read_models") -> Iterator[tuple[str, list[Any]]]:
         """Each statement, with the rows for its one JSON parameter."""
-        for statement in self._statements:
-            if statement.rows:
-                yield _sql(statement.shape, schema), list(statement.rows.values())
+        for _, shape, rows in self._statements:
+            if rows:
+                yield _sql(shape, schema), list(map(itemgetter(*_names(shape)), rows.values()))
 
     def _add(self, change: Change, tenant: str, position: int) -> None:
         table, verb, match, values = change
@@ -87,7 +109,7 @@ class RowChanges:
         joined = last.shape.verb if last and verb == "update" and self._is_open(last) else None
         if last and joined == "update":
             values = last.rows.pop(key) | values
-            shape = table, verb, match, tuple(sorted({*last.shape.columns, *shape[3]}))
+            shape = table, verb, match, _both(last.shape.columns, shape[3])
         statement = last if joined == "insert" else self._latest.get(shape)
         if statement is None or (last and last.order > statement.order):
             statement = self._latest[shape] = self._start(shape)

@@ -9,8 +9,12 @@ from domain.jobs.job import Attempt, JobRecord, JobState
 from projections.core.queries import Database
 from projections.jobs.jobs import AWAITING_APPROVAL, LEASED, QUEUED, STOPPED, UNCHECKED
 
-_READY = "(not_before IS NULL OR not_before <= %s)"
-_FRONT = f"SELECT id, lane, rank, position FROM jobs WHERE tenant = %s AND {QUEUED} AND {_READY}"
+# Given a value as a subquery, Postgres plans once and not for each call.
+_READY = "(not_before IS NULL OR not_before <= (SELECT %s::timestamptz))"
+_FRONT = (
+    "SELECT id, lane, rank, position FROM jobs"
+    f" WHERE tenant = (SELECT %s::text) AND {QUEUED} AND {_READY}"
+)
 # Postgres has no skip scan, so this hops from each lane to the next.
 _HEADS = f"""
     WITH RECURSIVE head AS (
@@ -21,8 +25,8 @@ _HEADS = f"""
     SELECT id FROM head ORDER BY rank, position
 """
 _FRONTS = f"""
-    SELECT id FROM unnest(%s::text[]) wanted, LATERAL (
-        {_FRONT} AND lane = wanted ORDER BY rank, position LIMIT %s) t
+    SELECT id FROM unnest((SELECT %s::text[])) wanted, LATERAL (
+        {_FRONT} AND lane = wanted ORDER BY rank, position LIMIT (SELECT %s::int)) t
     ORDER BY rank, position
 """
 _COUNTS = " UNION ALL ".join(

@@ -57,4 +57,6 @@ class Repeats:
                 yield from ((self._claim(id, submit), holder) for id in run.ids)
 
     def _claim(self, id: str, submit: datetime) -> Claim:
-        return Claim("slurm.run", (self._cluster_id, id, str(int(submit.timestamp()))))
+        second = int(submit.timestamp())
+        values = self._cluster_id, id, str(second)
+        return Claim("slurm.run", values, order=f"{second % 2**32:08x}")
