@@ -144,7 +144,7 @@ LIMITS = {
         ),
         Limit("A CAP worker's result", "infrastructure.cap:_MAX_PAYLOAD_BYTES", BYTES),
         Limit(
-            "Output under `comptroller worker`", "interfaces.cli.worker:_MAX_OUTPUT_BYTES", BYTES
+            "Output under `comptroller worker`", "interfaces.cli.program:_MAX_OUTPUT_BYTES", BYTES
         ),
         Limit(
             "A container's or Slurm job's result",

@@ -1,6 +1,7 @@
 """Runs each attempt at a job of a Docker pool in a container of its own."""
 
 import asyncio
+import signal
 from contextlib import suppress
 
 from application.containers.port import Containers, ContainerSpec, Limits, Network
@@ -13,6 +14,7 @@ INPUT_FILE = "/job/input.json"
 
 _FOLLOW_SECONDS = 5
 _STOP_GRACE_SECONDS = 5
+_KILLED = 128 + signal.SIGKILL
 
 
 class DockerRunner:
@@ -70,6 +72,8 @@ class DockerRunner:
                 output, error = b"", f"its output is larger than {MAX_RESULT_BYTES} bytes"
         elif found.out_of_memory:
             error = "it used more memory than its pool allows"
+        elif found.exit_code == _KILLED:  # Docker can miss the kernel's word that memory ran out.
+            error = f"it was killed (code {_KILLED}), perhaps for more memory than its pool allows"
         elif found.exit_code is None:
             error = "its container did not start"
         else:

@@ -79,7 +79,8 @@ def test_it_has_the_limits_of_its_pool_and_cancelling_reaches_it(api, engine):
     ("script", "options", "error"),
     [
         ("exit 3", {}, "exited with code 3"),
-        ("tail /dev/zero", {"memory_mb": 16}, "more memory than its pool allows"),
+        ("exit 137", {}, "killed (code 137)"),
+        ("tail /dev/zero", {"memory_mb": 32}, "more memory than its pool allows"),
         ("true", {"image": MISSING_IMAGE}, "could not be pulled"),
         pytest.param(
             "yes aaaaaaaaaaaaaaaaaaaa | tr -d '\\n' | head -c 9000000",
