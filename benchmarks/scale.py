@@ -4,6 +4,7 @@ import signal
 import time
 from collections.abc import Iterator
 from functools import partial
+from statistics import median
 
 from benchmarks.audit import audit_figures, export
 from benchmarks.baselines.charges import KEY
@@ -49,13 +50,17 @@ class Installation:
 
 def measure(bench: Bench) -> Iterator[Figure]:
     small, large, jobs = Installation(bench), Installation(bench), bench.size(1_000_000)
-    [stock] = bench.medians(partial(charges, bench, bench.baseline(STOCK), KEY))
+    stock = partial(charges, bench, bench.baseline(STOCK), KEY)
+    before = [stock() for _ in range(bench.rounds)]
     short_export = bench.stores.new_folder() / "short.jsonl"
     export(large.server, short_export)
     with peak_mb(large.server.process.pid) as peak:
         seconds = import_jobs(bench, large.server, jobs)
+    large.settle()
+    # One long run cannot take turns, so its baseline runs on both sides of it.
+    around = median([*before, *(stock() for _ in range(bench.rounds))])
     yield Figure(
-        "Jobs imported against stock's charges", "per s", jobs / seconds, stock, at_least=15
+        "Jobs imported against stock's charges", "per s", jobs / seconds, around, at_least=15
     )
     yield Figure(f"Memory importing {jobs:,} jobs", "MB", peak[0], at_most=500)
     import_jobs(bench, small.server, jobs // 10)

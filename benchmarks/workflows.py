@@ -30,9 +30,10 @@ def _chain(**fields: str) -> dict[str, Any]:
 class _Load:
     """A user who starts runs, and two workers that answer each job with its input."""
 
-    def __init__(self, server: Process, *, singly: bool = False) -> None:
-        """`singly`, the workers send each result in a request of its own."""
+    def __init__(self, server: Process, lease: int = CONNECTIONS, *, singly: bool = False) -> None:
+        """They `lease` up to so many jobs. `singly`, each result has a request of its own."""
         self._server = server
+        self._lease = lease
         self._singly = singly
         self._key = scoped_key(server, "operator", "workflows:write")
         path = "/api/v1/workers/credentials"
@@ -67,7 +68,7 @@ class _Load:
 
     async def _work(self, http: Caller, id: str, answered: asyncio.Semaphore) -> None:
         token, path = self._tokens[id], f"/api/v1/workers/{id}"
-        request = {"topics": [_TOPIC], "max_jobs": CONNECTIONS, "wait_ms": 1000}
+        request = {"topics": [_TOPIC], "max_jobs": self._lease, "wait_ms": 1000}
         while True:
             jobs = (await http.post(token, f"{path}/lease", **request))["items"]
             results = [
@@ -113,13 +114,13 @@ def measure(bench: Bench) -> Iterator[Figure]:
 
     jobs = save(server.admin, _chain(topic=_TOPIC))
     load.seconds(jobs, inputs[:100], 3 * len(inputs[:100]))  # To warm it, as DBOS is.
-    *rates, dbos = bench.medians(
-        partial(rate, load, jobs, 3),
-        partial(rate, _Load(server, singly=True), jobs, 3),
-        partial(rate, load, save(server.admin, _chain(type="transform")), 0),
-        _dbos(bench),
-    )
-    ways = "as workers' jobs", "as workers' jobs, a request for each result", "in the service"
+    ways = {
+        "in the service": partial(rate, load, save(server.admin, _chain(type="transform")), 0),
+        "as jobs, leased 250 at a time": partial(rate, _Load(server, 250), jobs, 3),
+        "as jobs, leased 64 at a time": partial(rate, load, jobs, 3),
+        "as jobs, a request for each result": partial(rate, _Load(server, singly=True), jobs, 3),
+    }
+    *rates, dbos = bench.medians(*ways.values(), _dbos(bench))
     for way, ours in zip(ways, rates, strict=True):
         yield Figure(f"Three steps {way}, against DBOS", "runs per s", ours, dbos, at_least=1)
     for window, name in ((0, "all at once"), (20, "20 at a time")):
