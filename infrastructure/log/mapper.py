@@ -12,6 +12,8 @@ from domain.core.events import Envelope, Event, event_from, type_of
 from domain.core.values import personal_fields
 from infrastructure.log.sealing import Sealer
 
+_NUL = b"\\u0000"
+
 
 class LoggedEvent(StoredEvent):
     """A stored event whose `state` is its whole record, and `originator_id` its stream."""
@@ -46,6 +48,8 @@ class EventMapper(Mapper[str]):
         decoder(kind).decode(data)
         if personal_fields(kind):
             data = self.sealer.seal(event, data, aggregate)
+        if _NUL in data and _NUL in data.replace(b"\\\\", b""):
+            raise ValueError(f"{kind.TOPIC} holds a NUL, which no read model could")
         event.envelope = Envelope(
             position=position,
             stream=aggregate.stream,

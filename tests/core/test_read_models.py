@@ -1,10 +1,15 @@
 """Batching row changes, and rebuilding tables while they are in use."""
 
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+from decimal import Decimal
 from types import SimpleNamespace
+from typing import Any
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import astuple
 
 from domain.allocations.directory import OrganizationRegistered
 from domain.core.dispatch import Rules
@@ -42,6 +47,46 @@ CHANGES = {
     "delete all": lambda id, colour, n: CELLS.delete_where(colour=colour),
 }
 steps = st.tuples(*map(st.sampled_from, (list(CHANGES), "ab", "xy", (1, 2, 7), ("t1", "t2"))))
+
+
+class Sample(Value):
+    id: str
+    text: str | None = None
+    words: list[str] | None = None
+    document: dict[str, Any] | None = None
+    amount: Decimal | None = None
+    share: float | None = None
+    count: int | None = None
+    is_set: bool | None = None
+    time: datetime | None = None
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        Sample(id="nothing"),
+        Sample(id="", text="null", words=[], document={}, share=1e-300, is_set=False),
+        Sample(
+            id='"\\',
+            words=["a,b", "NULL", ""],
+            document={"a": None},
+            amount=Decimal("999999999999999.000001"),
+            share=0.1 + 0.2,
+            count=2**63 - 1,
+            time=datetime(2026, 5, 16, 1, 2, 3, 456789, UTC),
+        ),
+    ],
+)
+def test_every_kind_of_column_keeps_its_value(facility, row):
+    table, rules = Table("samples", Sample), Rules()
+    rules.add(SimpleNamespace, lambda event: [table.insert(row)])
+    event = SimpleNamespace(envelope=SimpleNamespace(tenant="t", position=1))
+    with postgres.connect(facility.storage.database_url) as connection:
+        connection.execute(create_table(table, "pg_temp"))
+        for sql, rows in RowChanges(rules, [event]).statements("pg_temp"):
+            connection.execute(sql, as_json(rows))
+        [stored] = connection.execute("SELECT *, document IS NULL FROM samples")
+    assert stored == (*astuple(row), "t", 1, row.document is None)
 
 
 def test_batched_changes_equal_the_same_changes_one_by_one(facility):

@@ -1,6 +1,7 @@
 """Group commit: what one command does to the others in its batch, and to the log."""
 
 import asyncio
+import secrets
 from decimal import Decimal
 
 import psycopg
@@ -9,7 +10,7 @@ import pytest
 from application.allocations.directory import CreateCluster, CreateOrganization
 from application.core.commands import Command, Transaction
 from application.core.log import Origin
-from application.ledger.charges import PostUsage
+from application.ledger.charges import PostUsage, RefundUsage
 from domain.core.caller import system
 from domain.core.errors import Conflict, Unavailable
 from domain.core.events import Event
@@ -39,7 +40,7 @@ def together(facility, *commands):
     return facility.run(in_one_batch())
 
 
-def charge(id, amount, **fields):
+def charge(id, amount, /, **fields):
     return PostUsage(compute_allocation_id=id, used_su_amount=Decimal(amount), **fields)
 
 
@@ -58,11 +59,31 @@ def test_a_failed_command_leaves_no_event_claim_or_cached_state(api, facility, e
 def test_a_command_that_postgres_rejects_fails_alone(api, facility):
     id = new_allocation(api)
     commands = [charge(id, 1) for _ in range(9)]
-    commands.insert(6, CreateOrganization(name="nul\0"))
+    commands.insert(6, CreateOrganization(id=secrets.token_hex(5000), name="Too long to index"))
     outcomes = together(facility, *commands)
     assert [n for n, outcome in enumerate(outcomes) if isinstance(outcome, Exception)] == [6]
     assert balance(api, id) == (1000, 9, 0)
     assert facility.sql("SELECT count(*) = max(position) FROM events") == [(True,)]
+
+
+def test_any_text_but_nul_gets_into_the_log_as_it_is(facility):
+    odd = f'{unique()} \x1e\x1f\n"\\u0000 {{,}} \U0001f9ea'
+    outcomes = together(
+        facility,
+        *(CreateOrganization(id=id, name=id) for id in (unique(), odd)),
+        CreateOrganization(name="nul\\\0"),
+    )
+    assert [type(outcome) is ValueError for outcome in outcomes] == [False, False, True]
+    names = "SELECT record->'data'->>'name' FROM events WHERE stream = %s"
+    assert facility.sql(names, f"organization/default/{odd}") == [(odd,)]
+
+
+@pytest.mark.parametrize("id", ["01234567-89ab-7def-8123-456789abcdef", "any other id"])
+def test_an_id_is_taken_once_and_freed_whatever_its_form(api, facility, id):
+    allocation = new_allocation(api)
+    twice = charge(allocation, 1, id=id)
+    outcomes = [*together(facility, twice), *together(facility, twice, RefundUsage(id=id), twice)]
+    assert [type(outcome) is Conflict for outcome in outcomes] == [False, True, False, False]
 
 
 def test_a_repeat_within_one_batch_is_seen(api, facility):

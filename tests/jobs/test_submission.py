@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from application.audit.erasure import DestroyKey, RequestErasure
 from application.core.commands import Command
 from application.jobs.lifecycle import create_job
 from domain.jobs.job import Job
@@ -74,6 +75,29 @@ def test_what_people_write_is_erased_with_them(facility, api, written):
     eventually(lambda: api.read(erasure)["status"] == "completed", 60)
     assert text not in repr(facility.read_models())
     assert state(api, failed) == "FAILED"
+
+
+@pytest.mark.slow
+def test_a_key_that_another_replica_destroyed_seals_nothing_more(facility):
+    class Create(Command):
+        id: str
+
+        def decide(self, tx):
+            request = JobRequest(topic=new_topic(), tags=["private"])
+            create_job(tx, self.id, request, b"{}", user_id=user_id)
+
+    def tags_of(id):
+        return facility.run(facility.services.log.state_at(Job, "default", id)).request.tags
+
+    user_id, before, after = facility.person().user_id, unique(), unique()
+    facility.execute(Create(id=before))
+    with facility.another_replica() as other:
+        other.execute(RequestErasure(user_id=user_id))
+        other.execute(DestroyKey(user_id=user_id))
+    erasure = f"/users/{user_id}/erasure"
+    eventually(lambda: facility.admin.read(erasure)["status"] == "completed", 60)
+    facility.execute(Create(id=after))
+    assert (tags_of(before), tags_of(after)) == ([], ["private"])
 
 
 def test_a_memory_holds_the_inputs_and_results_of_its_jobs(facility, api):

@@ -97,6 +97,12 @@ def test_only_approved_windows_block_and_neighbours_fit(api, ada, ben, noon):
     decide(api, rival, "approve")
 
 
+def test_staff_can_list_just_those_of_one_status(api, ada, noon):
+    waiting, granted = request_reservation(ada, noon, 1), approved(api, ada, noon)
+    found = api.read("/api/admin/reservations", status="pending")["reservations"]
+    assert {each["id"] for each in found} & {waiting, granted} == {waiting}
+
+
 def test_each_transition_needs_the_right_status(api, ada, noon):
     id, other = request_reservation(ada, noon), approved(api, ada, noon + HOUR)
     for verdict in ("approve", "reject", "activate", "deactivate"):

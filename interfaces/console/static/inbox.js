@@ -39,8 +39,8 @@ async function jobs() {
 }
 
 async function reservations() {
-  const { reservations: all } = await get("/api/admin/reservations");
-  return all.filter(({ status }) => status === "pending").map((each) => ({
+  const { reservations: pending } = await get("/api/admin/reservations", { status: "pending" });
+  return pending.map((each) => ({
     kind: "Reservation",
     since: each.created_at,
     who: () => each.user_display_name ?? each.user_email,

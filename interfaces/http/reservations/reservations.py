@@ -161,8 +161,9 @@ async def get_calendar(call: Call) -> CalendarEntries:
 
 
 @routes.get("/admin/reservations", needs=STAFF_READS)
-async def list_all_reservations(call: Call) -> Reservations:
-    latest_first = _of_the_facility(call).ordered_by("start_time", descending=True)
+async def list_all_reservations(call: Call, status: Status | None = None) -> Reservations:
+    wanted = _of_the_facility(call).filtered(status=status)
+    latest_first = wanted.ordered_by("start_time", descending=True)
     return Reservations(reservations=await _shown(call, latest_first))
 
 
