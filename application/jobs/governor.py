@@ -72,7 +72,7 @@ class Governor:
         cost = EstimateJob(request=request, allocation_id=payer).decide(tx) if payer else Estimate()
         asked = _question(tx.caller.tenant, job.id, request, cost)
         decision = self._engine.evaluate_at_once(tx, asked)
-        return decision and Ruling(asked=asked, decision=decision)
+        return Ruling(asked=asked, decision=decision) if decision else None
 
     async def judge_again(
         self,

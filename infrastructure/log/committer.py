@@ -121,7 +121,7 @@ class Committer:
         commit = Commit(
             outcomes,
             events := batch.events,
-            frozenset(kind.TOPIC for kind in set(map(type, events))),
+            frozenset([event.TOPIC for event in events]),
             {aggregate.stream: aggregate.current for aggregate, _, _ in batch.entries},
         )
         if batch.has_destroyed_a_key:
