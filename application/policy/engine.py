@@ -24,6 +24,8 @@ _KEPT_SNAPSHOTS = 256
 _KEPT_LIMITS = 4096
 #: Larger content is scanned off the event loop.
 _QUICK_BYTES = 8 * 1024
+#: A larger policy is not evaluated under the log's lock.
+_QUICK_RULES = 500
 
 
 def is_current(tx: Transaction, snapshot: str) -> bool:
@@ -125,13 +127,14 @@ class PolicyEngine:
         return await self.evaluate_with(policy, request, content, count=count, velocity=velocity)
 
     def evaluate_at_once(self, tx: Transaction, request: PolicyRequest) -> Decision | None:
-        """What `evaluate` would say, or None if that takes compiling, scanning or counting."""
+        """What `evaluate` would say, or None if that takes long or needs Redis."""
         compiling = self._compiled.get(_digest_in(tx))
         if not (compiling and compiling.done()) or compiling.cancelled() or compiling.exception():
             return None
         policy, facts = compiling.result(), Facts(request)
-        rule = next(policy.matching(facts), None)
-        if policy.input_rules or (rule and rule.velocity):
+        if policy.input_rules or len(policy.rules) > _QUICK_RULES:
+            return None
+        if (rule := next(policy.matching(facts), None)) and rule.velocity:
             return None
         documents = [tx.open(Config, id).current for id in _config_ids(request)]
         return policy.decide(facts, rule, self._limits_of(request.tenant, documents))

@@ -14,7 +14,7 @@ _OLDEST_POSTGRES = 14
 
 #: Applied once each, in order. A released one never changes: add another.
 MIGRATIONS: dict[str, str] = {
-    "log": """
+    "event log": """
         CREATE SCHEMA read_models;
         CREATE TABLE installation (
             id text PRIMARY KEY, key_check text NOT NULL, read_models text NOT NULL DEFAULT '');

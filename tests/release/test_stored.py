@@ -11,6 +11,7 @@ from tests.release import answers
 from tests.release.stored import PASSWORD, events_in, every_installation, types_missing_from
 from tests.support.jobs import V1, decide, finish, lease
 from tests.support.ledger import USAGES, balance
+from tests.support.stores import PROJECT
 
 pytestmark = pytest.mark.walks_routes
 
@@ -80,6 +81,15 @@ def test_its_keys_passwords_claims_and_kept_replies_hold(stored, facility, api):
     once = {"Idempotency-Key": "from-the-story"}
     api.expect(201, "POST", "/organizations", {"name": "Harbour Trust"}, headers=once)
     assert api.read("/organizations", q="Harbour Trust")["total"] == 1
+
+
+def test_its_runs_are_not_charged_again_and_its_charges_can_be_refunded(stored, api):
+    accounting = (PROJECT / "examples/sacct.txt").read_bytes()
+    again = api.expect(200, "POST", "/compute-clusters/demo/sacct", content=accounting)
+    assert (again["charged"], again["duplicates"] > 0) == (0, True)
+    charges = (e["data"] for e in map(json.loads, stored.events) if e["type"] == "ledger.charged")
+    imported = next(charge for charge in charges if charge["work"] == "slurm")
+    api.expect(204, "DELETE", f"{USAGES}/{imported['usage_id']}")
 
 
 def charge_of(job_id):
