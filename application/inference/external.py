@@ -86,8 +86,9 @@ class ExternalServers:
         named = [each for each in served if each.id == model.hf_repo] or served
         it = named[0] if len(named) == 1 and named[0].id.isprintable() else _Served(model.hf_repo)
         dialect = _DIALECTS.get(served[0].owned_by, "openai") if served else "openai"
-        if dialect == "llamacpp":  # It lists a model that it is still loading.
-            await self._get(model, "/health")
+        if dialect == "llamacpp":
+            await self._get(model, "/health")  # It lists a model that it is still loading.
+            await self._get(model, "/props")  # Some versions list it whatever the key.
         context_size = it.max_model_len or (it.meta.n_ctx if it.meta else None)
         url = model.backend_url or ""
         return Server(url=url, dialect=dialect, name=it.id, context_size=context_size)
