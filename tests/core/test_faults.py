@@ -12,9 +12,7 @@ from infrastructure.log.schema import LOCK_LOG
 from tests.support.client import eventually
 from tests.support.facility import run_cli
 from tests.support.ledger import USAGES, balance, charging, new_allocation
-from tests.support.replicas import has_ended
-
-EMBEDDED = {"COMPTROLLER_DATABASE_URL": "", "COMPTROLLER_REDIS_URL": ""}
+from tests.support.replicas import EMBEDDED, has_ended
 
 
 def assert_all_there_once(server, allocation, acknowledged):

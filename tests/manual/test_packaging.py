@@ -15,6 +15,7 @@ from uv import find_uv_bin
 
 from infrastructure.embedded.child import as_user
 from tests.manual.support import blocks, run, serving, terminal
+from tests.support.replicas import PLAIN_PATH
 from tests.support.stores import PROJECT
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
@@ -75,6 +76,7 @@ def test_an_installed_copy_does_what_the_readme_shows(sources, who, source, inst
         subprocess.run(["chown", "-R", f"{user.pw_uid}:{user.pw_gid}", home], check=True)
     options, wheels = terminal(home, **as_user(user)), str(sources / "wheels")
     options["env"] |= {"PIP_FIND_LINKS": wheels, "UV_FIND_LINKS": wheels, "PIP_COMPILE": "0"}
+    options["env"]["PATH"] = PLAIN_PATH
     if not user:
         options["env"]["UV_CACHE_DIR"] = str(sources / "cache")
     if version_of(python) == version_of(sys.executable):  # Else it needs wheels of its own.

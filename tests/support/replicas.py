@@ -13,6 +13,10 @@ import psutil
 from tests.support.client import Client
 from tests.support.facility import cli_environment
 
+EMBEDDED = {"COMPTROLLER_DATABASE_URL": "", "COMPTROLLER_REDIS_URL": ""}
+#: The system's own programs, without those that `.ci/run` adds.
+PLAIN_PATH = "/usr/sbin:/usr/bin:/bin"
+
 
 class Process:
     def __init__(self, variables, *arguments, wait=True):
