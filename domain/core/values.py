@@ -57,7 +57,7 @@ def shared_fields(a: type[msgspec.Struct], b: type[msgspec.Struct]) -> tuple[str
 def shared_values(a: type[msgspec.Struct], b: type[msgspec.Struct]) -> Callable[[Any], Fields]:
     """A function from a value of either kind to the fields that they have in common.
 
-    It is compiled, as a dataclass's methods are: that is three times quicker than a loop.
+    It is compiled, as a dataclass's methods are, since nearly every write calls it.
     """
     pairs = ", ".join(f"{name!r}: value.{name}" for name in shared_fields(a, b))
     return cast(Callable[[Any], Fields], eval(f"lambda value: {{{pairs}}}"))

@@ -6,10 +6,11 @@ writes one visible ASCII character a token and never stops, so an answer is `max
 
 import importlib.util
 import json
+import shutil
 import subprocess
 import sys
 import sysconfig
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import gguf
@@ -17,6 +18,7 @@ import httpx
 import numpy as np
 
 from tests.support.client import eventually
+from tests.support.receivers import free_port
 
 _SERVER = Path(__file__).with_name("llama_server.py")
 _CHAT_TEMPLATE = (
@@ -81,13 +83,22 @@ def _tensors(vocabulary):
 @contextmanager
 def llama_server(model, *options):
     """Yields the process, with its `url`, once it is healthy."""
-    command = [sys.executable, _SERVER, "--model", model, *map(str, options)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
-    with subprocess.Popen(command, **pipes) as process:
+    native, port = shutil.which("llama-server"), free_port()
+    command = [native, "--threads", 1] if native else [sys.executable, _SERVER]
+    if native and "--embeddings" in options:
+        command += ["--pooling", "mean"]  # The generated model names none.
+    command += ["--model", model, "--port", port, *options]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(list(map(str, command)), **quiet) as process:
+        process.url = f"http://127.0.0.1:{port}"
+
+        def healthy():
+            assert process.poll() is None, "llama.cpp did not start"
+            with suppress(httpx.TransportError):
+                return httpx.get(f"{process.url}/health", verify=False).is_success
+
         try:
-            process.url = process.stdout.readline().strip()
-            assert process.url, "llama.cpp did not start"
-            eventually(lambda: httpx.get(f"{process.url}/health", verify=False).is_success)
+            eventually(healthy)
             yield process
         finally:
             process.kill()
