@@ -65,6 +65,26 @@ def test_a_body_of_undeclared_length_is_limited_too(api):
     api.expect(413, "POST", "/organizations", content=iter([b" " * 100_000] * 22), headers=JSON)
 
 
+@pytest.mark.parametrize(
+    ("path", "headers", "content", "status", "connection"),
+    [
+        ("/organizations", {}, b" " * 3_000_000, 413, "close"),
+        ("/organizations", {}, [b" " * 100_000] * 50, 413, "close"),
+        ("/organizations", {"Authorization": "Bearer wrong"}, b"{}", 401, "close"),
+        ("/no/such/thing", {}, b"{}", 404, "close"),
+        ("/no/such/thing", {}, b"", 404, None),
+        ("/organizations", {}, b"{}", 400, None),
+        ("/organizations", {}, [b"{", b"}"], 400, None),
+    ],
+    ids=lambda value: str(value)[:16],
+)
+def test_a_client_is_told_not_to_reuse_a_connection_whose_body_went_unread(
+    api, path, headers, content, status, connection
+):
+    refused = api.post(path, content=content, headers=JSON | headers)
+    assert (refused.status_code, refused.headers.get("connection")) == (status, connection)
+
+
 @pytest.mark.parametrize("headers", [{}, {"Content-Type": "text/plain"}])
 def test_a_body_must_say_that_it_is_json(api, headers):
     refused = api.expect(400, "POST", "/organizations", content='{"name": "n"}', headers=headers)

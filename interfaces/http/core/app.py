@@ -99,10 +99,21 @@ class HttpApp:
         path = raw_path.decode() if raw_path.isascii() else quote(raw_path, safe="/%")
         scope.update(state=state, path=path, app=self._litestar, litestar_app=self._litestar)
 
+        is_unread = "transfer-encoding" in headers or headers.get("content-length", "0") != "0"
+
+        async def receive_noting_the_end() -> Any:
+            nonlocal is_unread
+            message: Any = await receive()
+            is_unread = message.get("more_body", False)
+            return message
+
         async def send_with_headers(message: Any) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
+                # Granian closes a connection over a body that is left unread, and does not say so.
+                if is_unread or self._draining.is_set():
+                    extra.append(("connection", "close"))
                 added = [(name.encode(), value.encode("latin-1")) for name, value in extra]
                 message["headers"] = [*message["headers"], *added]
             elif message["type"] == "websocket.accept":
@@ -113,7 +124,7 @@ class HttpApp:
 
         self._in_flight += 1
         try:
-            await self._route(scope, receive, send_with_headers)
+            await self._route(scope, receive_noting_the_end, send_with_headers)
         except Exception as error:
             await self._refuse(error, scope, None if status else send_with_headers)
         finally:
@@ -125,7 +136,6 @@ class HttpApp:
 
     async def _route(self, scope: Any, receive: Receive, send: Send) -> None:
         if self._draining.is_set():
-            scope["state"]["response_headers"].append(("connection", "close"))
             raise Unavailable("the service is shutting down", retry_after_seconds=1)
         try:
             # Given a method, Litestar fails to find the path parameters of an ASGI handler.
