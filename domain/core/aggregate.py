@@ -2,7 +2,7 @@
 
 import re
 from datetime import UTC, datetime
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, get_args
+from typing import Any, ClassVar, Generic, Self, TypeVar, get_args
 
 from eventsourcing.domain import BaseAggregate
 
@@ -21,12 +21,8 @@ AGGREGATE_KINDS: dict[str, type["Aggregate[Any]"]] = {}
 _NEVER = datetime.min.replace(tzinfo=UTC)
 
 
-class Entry(NamedTuple):
-    """A recorded event, with what it takes to undo it."""
-
-    aggregate: "Aggregate[Any]"
-    event: Event
-    state_before: Any
+#: A recorded event, with its aggregate and the state before it, which undoes it.
+Entry = tuple["Aggregate[Any]", Event, Any]
 
 
 class Journal:
@@ -101,12 +97,13 @@ class Aggregate(BaseAggregate[str], Generic[S]):
 
     def record(self, event: Event) -> S:
         """States a fact. Returns the state after it, or the last one if it removes this."""
-        before = self.current
-        event.originator_id = self.id
-        event.originator_version = self.version + 1
+        before, version = self.current, self._version + 1
+        event.originator_id = self._id
+        event.originator_version = version
         event.timestamp = self.journal.now
-        event.mutate(self)
-        self.journal.note(Entry(self, event, before))
+        event.apply(self)  # Not `mutate`, whose checks are for events that were read back.
+        self._version = version
+        self.journal.note((self, event, before))
         state = self.current or before
         assert state is not None, f"{event.TOPIC} was recorded before {self.stream} was created"
         return state

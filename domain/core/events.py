@@ -19,8 +19,11 @@ KEY_DESTROYED = "audit.key_destroyed"
 _decode_untyped = msgspec.json.Decoder(float_hook=Decimal).decode
 
 
-class Envelope(Value, gc=False):
-    """An event as the log stores it. The hash chain covers exactly this JSON."""
+class Envelope(msgspec.Struct, kw_only=True, gc=False):
+    """An event as the log stores it. The hash chain covers exactly this JSON.
+
+    It is no `Value`, whose metaclass makes it four times slower to build on Python 3.11.
+    """
 
     position: int
     stream: str

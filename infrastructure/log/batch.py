@@ -1,12 +1,13 @@
 """One database transaction, in which many commands are decided and stored together."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from datetime import datetime
 from itertools import groupby
 from operator import itemgetter
 from typing import Any, cast
 
+from msgspec import Struct
 from msgspec.structs import astuple
 
 from application.core.commands import A, Claim, SectionT, Transaction
@@ -32,6 +33,7 @@ _DESTROY_KEYS = (
 )
 _TAKE_CLAIMS = "INSERT INTO claims SELECT key::uuid, value FROM json_each_text(%s::json)"
 _DROP_CLAIMS = "DELETE FROM claims WHERE digest = ANY(%s::uuid[])"
+_UNCHANGED = nullcontext()
 
 
 def claim_digest(vault: Vault, claim: Claim, tenant: str) -> str:
@@ -51,19 +53,19 @@ def select_claims(digests: Iterable[str]) -> str:
     )
 
 
-class _Afterwards:
-    """A block that ends with a call, which is told if it failed. It is cheaper than a generator."""
+class _Afterwards(Struct, gc=False):
+    """A block that ends with a call. It is cheaper than a generator."""
 
-    __slots__ = ("_arguments", "_call")
-
-    def __init__(self, call: Callable[..., None], *arguments: Any) -> None:
-        self._call, self._arguments = call, arguments
+    call: Callable[[Any], None]
+    argument: Any
+    only_on_failure: bool = False
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
-        self._call(kind is not None, *self._arguments)
+        if kind or not self.only_on_failure:
+            self.call(self.argument)
 
 
 class Batch(Transaction, Journal):
@@ -102,12 +104,12 @@ class Batch(Transaction, Journal):
 
     @property
     def events(self) -> list[Event]:
-        return [entry.event for entry in self.entries]
+        return [event for _, event, _ in self.entries]
 
     def note(self, entry: Entry) -> None:
         self.entries.append(entry)
-        mapper, position = self.recorder.mapper, self.recorder.head.position + len(self.entries)
-        mapper.wrap(entry, position, self.origin)
+        recorder = self.recorder
+        recorder.mapper.wrap(entry, recorder.head.position + len(self.entries), self.origin)
 
     def stage(self, sql: str, row: Any) -> None:
         """Adds a row to a statement over a JSON array, which runs when the batch is stored.
@@ -129,7 +131,7 @@ class Batch(Transaction, Journal):
         key = kind, self.caller.tenant, id
         aggregate: A | None = self._opened.get(key)
         if aggregate is None:
-            aggregate = self._opened[key] = self._take(*key, is_new)
+            aggregate = self._opened[key] = self._take(kind, key[1], id, is_new)
         return aggregate
 
     def _take(self, kind: type[A], tenant: str, id: str, is_new: bool) -> A:
@@ -152,9 +154,9 @@ class Batch(Transaction, Journal):
             self._cache.update({aggregate.stream: aggregate for aggregate in aggregates})
 
     def past_event(self, aggregate: Aggregate[Any], version: int) -> Event:
-        for entry in self.entries:
-            if entry.aggregate is aggregate and entry.event.originator_version == version:
-                return entry.event
+        for owner, event, _ in self.entries:
+            if owner is aggregate and event.originator_version == version:
+                return event
         [stored] = self.recorder.select_events(aggregate.stream, gt=version - 1, lte=version)
         return self.recorder.mapper.to_domain_event(stored)
 
@@ -210,8 +212,7 @@ class Batch(Transaction, Journal):
         self.has_destroyed_a_key = True
 
     def attempt(self) -> AbstractContextManager[None]:
-        return _Afterwards(
-            self._undo_if_failed,
+        lengths = (
             len(self.entries),
             len(self._claim_undo),
             len(self._statements),
@@ -219,10 +220,9 @@ class Batch(Transaction, Journal):
             len(self._blobs),
             len(self.recorder.mapper.sealer.new_keys),
         )
+        return _Afterwards(self._undo, lengths, only_on_failure=True)
 
-    def _undo_if_failed(self, has_failed: bool, *lengths: int) -> None:
-        if not has_failed:
-            return
+    def _undo(self, lengths: Sequence[int]) -> None:
         events, claims, statements, touched, blobs, keys = lengths
         while len(self._touched) > touched:
             self._touched.popitem()
@@ -239,14 +239,13 @@ class Batch(Transaction, Journal):
         tenant: str | None = None,
         correlation_id: str | None = None,
     ) -> AbstractContextManager[None]:
+        if not (caller or tenant) and correlation_id == self.correlation_id:
+            return _UNCHANGED
         before, caller = self.origin, caller or self.caller
         if tenant:
             caller = replace(caller, tenant=tenant)
         self.speak_for(Origin(caller, correlation_id or self.correlation_id, before.causation_id))
-        return _Afterwards(self._speak_again, before)
-
-    def _speak_again(self, has_failed: bool, origin: Origin) -> None:
-        self.speak_for(origin)
+        return _Afterwards(self.speak_for, before)
 
     def snapshots(self) -> list[dict[str, Any]]:
         """Of each aggregate whose version passed a multiple of `SNAPSHOT_EVERY`."""

@@ -4,7 +4,10 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from datetime import datetime
 from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import astuple
 
 from application.core.vault import Vault
 from infrastructure.postgres import Connection
@@ -29,7 +32,7 @@ _KEEP = (
 )
 
 
-class BlobChange(NamedTuple):
+class BlobChange(Struct, gc=False):
     """With no `hash`, it concerns all of the holder's blobs. With `content`, it adds one."""
 
     tenant: str
@@ -81,7 +84,7 @@ class BlobChanges(list[BlobChange]):
         added: dict[str, tuple[str, str, str]] = {}
         released: dict[tuple[str, str], datetime | None] = {}
         kept: dict[tuple[str, str], dict[str, datetime | None]] = {}
-        for tenant, holder, until, hash, content in self:
+        for tenant, holder, until, hash, content in map(astuple, self):
             if content is not None and hash not in added:
                 added[hash] = hash, tenant, self._vault.encrypt(content)
             held = kept.setdefault((tenant, holder), {})

@@ -12,7 +12,7 @@ from domain.core.events import Envelope, Event, event_from, type_of
 from domain.core.values import personal_fields
 from infrastructure.log.sealing import Sealer
 
-_NUL = b"\\u0000"
+_NUL, _BACKSLASH = b"\\u0000", ord("\\")
 
 
 class LoggedEvent(StoredEvent):
@@ -22,13 +22,10 @@ class LoggedEvent(StoredEvent):
 
     def __init__(self, envelope: Envelope, state: bytes = b"") -> None:
         # A frozen dataclass sets its fields one by one, at several times the cost.
-        vars(self).update(
-            originator_id=envelope.stream,
-            originator_version=envelope.version,
-            topic=envelope.type,
-            state=state or encode(envelope),
-            envelope=envelope,
-        )
+        fields = self.__dict__
+        fields["envelope"], fields["state"] = envelope, state or encode(envelope)
+        fields["originator_id"], fields["originator_version"] = envelope.stream, envelope.version
+        fields["topic"] = envelope.type
 
     @classmethod
     def parse(cls, record: str) -> "LoggedEvent":
@@ -48,12 +45,12 @@ class EventMapper(Mapper[str]):
         decoder(kind).decode(data)
         if personal_fields(kind):
             data = self.sealer.seal(event, data, aggregate)
-        if _NUL in data and _NUL in data.replace(b"\\\\", b""):
+        if _BACKSLASH in data and _NUL in data.replace(b"\\\\", b""):
             raise ValueError(f"{kind.TOPIC} holds a NUL, which no read model could")
         event.envelope = Envelope(
             position=position,
             stream=aggregate.stream,
-            version=aggregate.version,
+            version=event.originator_version,
             type=kind.TOPIC,
             schema_version=kind.SCHEMA_VERSION,
             time=event.timestamp,

@@ -95,7 +95,8 @@ class PostgresLog:
     async def state(self, kind: type[Aggregate[S]], tenant: str, id: str) -> S | None:
         stream = kind.stream_of(tenant, id)
         if stream in self._states:
-            return cast("S | None", self._states[stream])
+            known: S | None = self._states[stream]
+            return known
         if stream not in self._loading:
             self._loading[stream] = asyncio.create_task(self._load(kind, tenant, id, stream))
         return cast("S | None", await asyncio.shield(self._loading[stream]))

@@ -72,7 +72,7 @@ class Runner:
             if position == stored:
                 store_by = time.monotonic() + _PUT_OFF_SECONDS
             events, position = await self._log.read_on(position, self.manager.on.by_type, _PAGE)
-            reactions = [r for r in map(self._try_reaction, events) if r.steps != []]
+            reactions = list(filter(None, map(self._try_reaction, events)))
             if position > stored and (reactions or time.monotonic() >= store_by):
                 try:
                     self._expect(await self._advance(stored, position, reactions))
@@ -103,14 +103,16 @@ class Runner:
         if due_at and due_at - self._clock.now() < timedelta(seconds=2 * _IDLE_SECONDS):
             self.tasks_changed.set()
 
-    def _try_reaction(self, event: Event) -> Reaction:
+    def _try_reaction(self, event: Event) -> Reaction | None:
         try:
             return self._reaction(event)
         except Exception:
             return Reaction(position=event.envelope.position, origin=self._cause(event), steps=None)
 
-    def _reaction(self, event: Event) -> Reaction:
+    def _reaction(self, event: Event) -> Reaction | None:
         steps = [step for rule in self.manager.on.matching(event) for step in rule(event)]
+        if not steps:
+            return None
         return Reaction(position=event.envelope.position, origin=self._cause(event), steps=steps)
 
     def _cause(self, event: Event) -> Origin:

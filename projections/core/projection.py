@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from domain.core.dispatch import Rules
-from domain.core.events import Changed, Created, Event, Removed
+from domain.core.events import Changed, Created, Removed
 from projections.core.tables import Change, Table
 
 Changes = Iterable[Change]
@@ -31,13 +31,18 @@ class Projection:
     def mirror(self, table: Table[Any], *events: type[Created | Changed | Removed]) -> None:
         """Makes these events do to the table's row what they do to their aggregate's state."""
 
-        def rule(event: Event) -> Changes:
-            if isinstance(event, Created):
-                yield table.insert(event.initial(table.row))
-            elif not isinstance(event, Changed):
-                yield table.delete(event.originator_id)
-            elif changes := event.changes(table.row):
-                yield table.update(event.originator_id, **changes)
+        def insert(event: Created) -> Changes:
+            return [table.insert(event.initial(table.row))]
+
+        def update(event: Changed) -> Changes:
+            changes = event.changes(table.row)
+            return [table.update(event.originator_id, **changes)] if changes else []
+
+        def delete(event: Removed) -> Changes:
+            return [table.delete(event.originator_id)]
 
         for kind in events:
-            self.on.add(kind, rule)
+            if issubclass(kind, Created):
+                self.on.add(kind, insert)
+            else:
+                self.on.add(kind, update if issubclass(kind, Changed) else delete)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
-from msgspec import inspect
+from msgspec import Struct, inspect
 from msgspec.structs import asdict
 
 from domain.core.values import Value
@@ -43,7 +43,7 @@ def _column(kind: inspect.Type) -> Column:
     return Column(sql_type) if sql_type else Column("jsonb", nullable=True)
 
 
-class Change(NamedTuple):
+class Change(Struct, gc=False):
     """One change to the rows whose columns `match` equal those in `values`."""
 
     table: "Table[Any]"

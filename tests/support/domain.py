@@ -18,4 +18,4 @@ def given(kind, *past, id="it", now=NOW):
 
 def recorded(aggregate):
     """The events since `given`."""
-    return [entry.event for entry in aggregate.journal.entries]
+    return [event for _, event, _ in aggregate.journal.entries]

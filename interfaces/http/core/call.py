@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from hashlib import sha256
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, Protocol, TypeVar
 
 from litestar import Request
 from litestar.types import Receive, Scope, Send
@@ -71,7 +71,8 @@ class Services:
 
     def __getitem__(self, kind: TypeForm[T]) -> T:
         """What a context provided for a class or protocol."""
-        return cast(T, self._provided[kind])
+        service: T = self._provided[kind]
+        return service
 
 
 class Call:
