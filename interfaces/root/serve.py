@@ -98,7 +98,8 @@ async def _serving(
             asyncio.get_running_loop().add_signal_handler(number, stopping.set)
         gc.freeze()  # What exists now lasts.
         # The writer gives up the interpreter at each socket call, and must get it back soon.
-        sys.setswitchinterval(0.0005)
+        # At 0.5 ms, threads take it from each other so often that jobs and charges lose a tenth.
+        sys.setswitchinterval(0.002)
         with parts.metrics.served(address.ip, settings.metrics_port):
             yield app, stopping
 
