@@ -107,8 +107,6 @@ class RoutingState(Value):
 
     def pools_for(self, request: JobRequest) -> list[Pool]:
         """Those that could run a job, whether or not they take new ones now."""
-        if not self.pools:
-            return []
         return [pool for pool in self.pools_of(request.topic) if pool.can_run(request)]
 
     def topics_of(self, pool: str) -> list[str]:

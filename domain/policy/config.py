@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
-from functools import reduce
 from typing import Any, Literal
 
 from domain.core.aggregate import Aggregate
@@ -17,7 +16,6 @@ ConfigScope = Literal["system", "org", "team", "workflow", "step"]
 Data = dict[str, Any]
 
 MAX_CONFIG_BYTES = 256 * 1024
-_KEPT_MERGES = 256
 
 
 class Safety(Value):
@@ -114,14 +112,11 @@ class EffectiveConfig(Value):
 
     @classmethod
     def of(cls, documents: Iterable[ConfigState | None]) -> "EffectiveConfig":
-        found = tuple(filter(None, documents))
-        if (known := _merges.get(key := tuple(map(id, found)))) is None:
-            if len(_merges) >= _KEPT_MERGES:
-                _merges.clear()
-            version = "|".join(f"{d.scope}:{d.revision}" for d in found)
-            data = reduce(merged, [document.data for document in found], Data())
-            known = _merges[key] = cls(version=version, data=data), found
-        return known[0]
+        found = [document for document in documents if document]
+        data: Data = {}
+        for document in found:
+            data = merged(data, document.data)
+        return cls(version="|".join(f"{d.scope}:{d.revision}" for d in found), data=data)
 
     @property
     def hash(self) -> str:
@@ -141,10 +136,6 @@ class EffectiveConfig(Value):
         for key in path:
             value = value.get(key) if isinstance(value, dict) else None
         return value
-
-
-#: By the identities of their documents, which are kept too, so that no other gets one of them.
-_merges: dict[tuple[int, ...], tuple[EffectiveConfig, tuple[ConfigState, ...]]] = {}
 
 
 def merged(under: Data, over: Mapping[str, Any]) -> Data:

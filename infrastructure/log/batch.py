@@ -131,7 +131,7 @@ class Batch(Transaction, Journal):
         key = kind, self.caller.tenant, id
         aggregate: A | None = self._opened.get(key)
         if aggregate is None:
-            aggregate = self._opened[key] = self._take(kind, key[1], id, is_new)
+            aggregate = self._opened[key] = self._take(*key, is_new)
         return aggregate
 
     def _take(self, kind: type[A], tenant: str, id: str, is_new: bool) -> A:

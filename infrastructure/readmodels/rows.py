@@ -103,23 +103,19 @@ class RowChanges:
 
     def _add(self, change: Change, tenant: str, position: int) -> None:
         table, verb, match, values = change.table, change.verb, change.match, change.values
-        key = table, tenant, _getter(match)(values)
-        last = self._last_touched.get(key) if match == table.key else None
-        joined = last.shape.verb if last and verb == "update" and self._is_open(last) else None
-        if last and joined == "insert":
-            inserted = last.rows[key]
-            inserted.update(values, tenant=tenant, position=inserted["position"])
-            return
         shape = table, verb, match, tuple(values)
         values["tenant"], values["position"] = tenant, position
+        key = table, tenant, _getter(match)(values)
         if match != table.key:  # It may touch any row, so no change may pass it.
             self._latest = {s: latest for s, latest in self._latest.items() if s[0] is not table}
             self._start(shape).rows[key] = values
             return
+        last = self._last_touched.get(key)
+        joined = last.shape.verb if last and verb == "update" and self._is_open(last) else None
         if last and joined == "update":
             values = last.rows.pop(key) | values
             shape = table, verb, match, _both(last.shape.columns, shape[3])
-        statement = self._latest.get(shape)
+        statement = last if joined == "insert" else self._latest.get(shape)
         if statement is None or (last and last.order > statement.order):
             statement = self._latest[shape] = self._start(shape)
         self._last_touched[key] = statement
