@@ -13,6 +13,7 @@ from domain.core.errors import Invalid, Unavailable
 T = TypeVar("T")
 P = ParamSpec("P")
 Connection = psycopg.Connection[tuple[Any, ...]]
+C = TypeVar("C", bound=Connection)
 
 #: A replica that freezes inside a transaction loses it, and its locks, after this long.
 FROZEN_SECONDS = 10
@@ -59,7 +60,11 @@ def outages_refused() -> Iterator[None]:
 
 
 def connect(url: str) -> Connection:
-    connection = psycopg.connect(url, **_OPTIONS)
+    return connect_as(psycopg.Connection, url)
+
+
+def connect_as(kind: type[C], url: str) -> C:
+    connection = kind.connect(url, **_OPTIONS)
     _configure(connection)
     return connection
 

@@ -135,6 +135,22 @@ class Transaction(ABC):
         """Undoes what the block did if it raises, so that the command can carry on."""
 
     @abstractmethod
+    def send_ahead(self) -> None:
+        """Lets the database begin on what a long command has done so far.
+
+        No `attempt` can undo that any more. The command may still refuse, but its batch is then
+        rolled back and decided again, so this is for one that seldom does.
+        """
+
+    @abstractmethod
+    def if_possible(self) -> AbstractContextManager[None]:
+        """As `attempt`, but it drops the error. It is for a shortcut that the command can omit."""
+
+    @abstractmethod
+    def reacting(self, manager: str, cause: Event) -> AbstractContextManager[None]:
+        """Runs the block as a process manager would, on hearing of an event of this command's."""
+
+    @abstractmethod
     def acting(
         self,
         *,

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 
 from application.core.commands import Command, Work
 from application.core.log import Origin
+from domain.core.caller import system
 from domain.core.dispatch import Rules, first_parameter_types
+from domain.core.events import Event
 
 
 class Effect(Work):
@@ -35,6 +37,11 @@ Reactions = Iterable[Command[Any] | Task | Cancel]
 Performer = Callable[[Any, Origin], Awaitable[Command[Any] | None]]
 Chore = Callable[[], Awaitable[None]]
 P = TypeVar("P", bound=Performer)
+
+
+def caused_by(event: Event, manager: str) -> Origin:
+    envelope = event.envelope
+    return Origin(system(manager, envelope.tenant), envelope.correlation_id, str(envelope.position))
 
 
 class ProcessManager:

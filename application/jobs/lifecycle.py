@@ -133,30 +133,32 @@ def end(
     ran: tuple[datetime, datetime] | None,
     *,
     dead_letter: str = "",
-) -> None:
+    is_run_told: bool = False,
+) -> JobEnded:
     """The one way in which a job ends, so that no hold or blob outlives it."""
     state, request = job.state, job.state.request
     job.close_run()
-    job.move(
-        JobEnded(
-            user_id=state.user_id,
-            state=ending,
-            last_state=state.state,
-            outcome=replace(outcome, error=outcome.error[:MAX_ERROR_CHARS]),
-            ended_at=tx.now,
-            dead_letter=dead_letter,
-            execution_ms=(ran[1] - ran[0]) // _MILLISECOND if ran else 0,
-            cost_su=close_bill(tx, state, ran),
-            topic=state.topic,
-            worker_id=state.worker_id,
-            workflow_id=request.workflow_id,
-            run_id=request.run_id,
-            step_id=request.step_id,
-        )
+    ended = JobEnded(
+        user_id=state.user_id,
+        state=ending,
+        last_state=state.state,
+        outcome=replace(outcome, error=outcome.error[:MAX_ERROR_CHARS]),
+        ended_at=tx.now,
+        dead_letter=dead_letter,
+        execution_ms=(ran[1] - ran[0]) // _MILLISECOND if ran else 0,
+        cost_su=close_bill(tx, state, ran),
+        topic=state.topic,
+        worker_id=state.worker_id,
+        workflow_id=request.workflow_id,
+        run_id=request.run_id,
+        step_id=request.step_id,
+        is_run_told=is_run_told,
     )
+    job.move(ended)
     until = tx.now + (DEAD_LETTERS_KEPT if dead_letter else PAYLOADS_KEPT)
     for hash in (state.input, outcome.result, outcome.original):
         tx.keep_blob(hash, job.stream, until=until)
+    return ended
 
 
 class TimeOut(Command[None], topic="jobs.time_out"):

@@ -1,6 +1,8 @@
 """Taking in what came of an attempt: checked by schema and output rules, recorded and charged."""
 
+from collections.abc import Callable
 from datetime import datetime
+from functools import partial
 from typing import Literal
 
 import msgspec
@@ -16,7 +18,7 @@ from application.jobs.schemas import SchemaCheck
 from application.policy.engine import PolicyEngine
 from domain.core.errors import Conflict, Invalid, Unavailable
 from domain.core.values import Value, replace
-from domain.jobs.events import Ending, Outcome, Status
+from domain.jobs.events import Ending, JobEnded, Outcome, Status
 from domain.jobs.job import Job, JobState
 from domain.policy.decisions import OutputDecision, PolicyRequest
 from domain.policy.evaluator import OutputCheck
@@ -30,6 +32,8 @@ _ENDINGS: dict[str, Ending] = {
     "timeout": "TIMEOUT",
     "denied": "DENIED",
 }
+#: Moves a job's run on from the job's end.
+TellRun = Callable[[Transaction, JobEnded], None]
 
 
 class Result(Value):
@@ -61,6 +65,7 @@ class FinishJob(Command[Finished]):
     safety: OutputDecision | None = None
     #: What may be shown of the content, if not all of it.
     masked: bytes | None = None
+    tell_run: TellRun | None = None
 
     def decide(self, tx: Transaction) -> Finished:
         job = tx.get(Job, self.job_id)
@@ -77,7 +82,12 @@ class FinishJob(Command[Finished]):
         dead_letter = (outcome.error_code or ending.lower()) if is_dead else ""
         with tx.acting(correlation_id=state.trace_id):
             ran = result.ran or time_run(tx, state)
-            end(tx, job, ending, outcome, ran, dead_letter=dead_letter)
+            end_it = partial(end, tx, job, ending, outcome, ran, dead_letter=dead_letter)
+            if self.tell_run and state.request.run_id:
+                with tx.if_possible():
+                    self.tell_run(tx, end_it(is_run_told=True))
+            if not job.state.has_ended:
+                end_it()
         return Finished(job_id=job.id, state=ending)
 
     def _outcome(self, tx: Transaction, job: Job) -> Outcome:
@@ -120,6 +130,8 @@ class Results:
         self._schemas = schemas
         #: How often in a row output rules could not be evaluated.
         self.failures = 0
+        #: Spares a run the commit in which its process manager would tell it.
+        self.tell_run: TellRun | None = None
 
     async def finish(self, origin: Origin, job: JobState, attempt: int, result: Result) -> Finished:
         tenant = origin.caller.tenant
@@ -127,7 +139,7 @@ class Results:
         if result.error:
             error = await self.screened(tenant, job, result.error.encode(errors="replace"))
             result = replace(result, error=error.decode(errors="replace").replace("\0", ""))
-        command = FinishJob(job_id=job.id, attempt=attempt, result=result)
+        command = FinishJob(job_id=job.id, attempt=attempt, result=result, tell_run=self.tell_run)
         if result.content is not None:
             try:
                 check = await self._checked_by_rules(tenant, job, result.content, result.status)

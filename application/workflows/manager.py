@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from application.core.commands import Transaction
 from application.core.managers import Cancel, ProcessManager, Reactions, Task
 from application.jobs.governor import Governor
 from application.workflows.evaluating import CheckStep, Evaluating, PlanStep
@@ -21,6 +22,7 @@ from domain.workflows.events import (
 from domain.workflows.run import Ending
 from domain.workflows.work import JobResult
 
+_NAME = "workflows"
 _ENDINGS: dict[str, Ending] = {
     "SUCCEEDED": "succeeded",
     "DENIED": "denied",
@@ -30,7 +32,7 @@ _ENDINGS: dict[str, Ending] = {
 
 
 def workflow_manager(evaluating: Evaluating, governor: Governor) -> ProcessManager:
-    manager = ProcessManager("workflows", concurrency=128)
+    manager = ProcessManager(_NAME, concurrency=128)
     for rule in (_evaluate, _set_timer, _clear_timer, _set_deadline, _report_run):
         manager.on(rule)
     manager.on.add(JobEnded, partial(_report_job, governor))
@@ -74,8 +76,17 @@ def _report_run(event: RunEnded) -> Reactions:
 
 
 def _report_job(governor: Governor, event: JobEnded) -> Reactions:
-    if not event.run_id:
-        return
+    if event.run_id and not event.is_run_told:
+        yield _news_of(event, governor)
+
+
+def tell_run(governor: Governor, tx: Transaction, event: JobEnded) -> None:
+    """What the manager would do, in the commit of a job's result."""
+    with tx.reacting(_NAME, event):
+        _news_of(event, governor).decide(tx)
+
+
+def _news_of(event: JobEnded, governor: Governor) -> JobFinished:
     outcome, is_quarantined = event.outcome, event.state == "OUTPUT_QUARANTINED"
     reason = "output_redacted" if outcome.original else ""
     job = JobResult(
@@ -86,6 +97,6 @@ def _report_job(governor: Governor, event: JobEnded) -> Reactions:
         is_fatal=outcome.is_fatal or is_quarantined,
     )
     step = event.originator_id.removeprefix(f"{event.run_id}:").rpartition("@")[0]
-    yield JobFinished(
+    return JobFinished(
         run_id=event.run_id, step=step, job_id=event.originator_id, job=job, governor=governor
     )

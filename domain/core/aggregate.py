@@ -91,6 +91,11 @@ class Aggregate(BaseAggregate[str], Generic[S]):
         return self.current
 
     @property
+    def is_over(self) -> bool:
+        """Whether it is unlikely to be needed again, and so not worth keeping in memory."""
+        return False
+
+    @property
     def now(self) -> datetime:
         """The time of the decision being made."""
         return self.journal.now

@@ -192,6 +192,8 @@ class JobEnded(_WithText, topic="jobs.ended"):
     workflow_id: str = ""
     run_id: str = ""
     step_id: str = ""
+    #: Its run took the news in this same commit, which leaves the process manager nothing to do.
+    is_run_told: bool = False
 
 
 class LogsKept(JobChanged, topic="jobs.logs_kept"):

@@ -127,6 +127,10 @@ class JobRecord(JobState):
 
 
 class Job(Aggregate[JobState], kind="job"):
+    @property
+    def is_over(self) -> bool:
+        return self.exists and self.state.has_ended
+
     def move(self, event: JobChanged) -> JobState:
         """Records an event that changes the state, if that change is legal."""
         now, next = self.state.state, event.LEADS_TO or getattr(event, "state", None)

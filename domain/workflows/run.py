@@ -166,4 +166,6 @@ class RunState(Terms):
 
 
 class Run(Aggregate[RunState], kind="workflow-run"):
-    pass
+    @property
+    def is_over(self) -> bool:
+        return self.exists and self.state.has_ended

@@ -1,17 +1,20 @@
 """One database transaction, in which many commands are decided and stored together."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import datetime
 from itertools import groupby
 from operator import itemgetter
 from typing import Any, cast
 
+import psycopg
+import structlog
 from msgspec import Struct
 from msgspec.structs import astuple
 
 from application.core.commands import A, Claim, SectionT, Transaction
 from application.core.log import Origin
+from application.core.managers import caused_by
 from application.core.settings import Section
 from application.core.vault import Vault
 from domain.core.aggregate import FACILITY, Aggregate, Entry, Journal
@@ -21,12 +24,17 @@ from domain.core.dispatch import Rules
 from domain.core.events import Event
 from domain.core.values import replace
 from infrastructure.log.blob_changes import BlobChange, BlobChanges, RecentBlobs
-from infrastructure.log.recorder import Recorder, as_json, insert_rows
+from infrastructure.log.pipeline import Pipeline
+from infrastructure.log.recorder import Recorder, insert_rows
 from infrastructure.log.sealing import subject_of
 from infrastructure.readmodels.rows import RowChanges
 from projections.core.projection import Changes
 
+log = structlog.get_logger()
+
 SNAPSHOT_EVERY = 100
+#: Postgres stores a part while the next is decided. Smaller ones cost more than they overlap.
+PART_EVENTS = 80
 
 _DESTROY_KEYS = (
     "DELETE FROM person_keys WHERE subject = ANY(ARRAY(SELECT json_array_elements_text(%s::json)))"
@@ -69,26 +77,36 @@ class _Afterwards(Struct, gc=False):
 
 
 class Batch(Transaction, Journal):
-    """Keeps what its commands did in memory, undoably, until `store`."""
+    """Keeps what its commands did in memory, undoably, until `send`."""
 
     origin: Origin
     has_destroyed_a_key = False
+    #: Something that had been sent had to be undone, so all of it must be rolled back.
+    is_spoilt = False
 
     def __init__(
         self,
+        connection: Pipeline,
         recorder: Recorder,
         vault: Vault,
         settings: Section,
         cache: dict[str, Aggregate[Any]],
         recent: RecentBlobs,
+        rules: Rules[Changes],
         now: datetime,
     ) -> None:
         Journal.__init__(self, now)
         self.recorder = recorder
-        self.connection = recorder.connection
+        self.connection = connection
         self.vault = vault
         self._sections = {type(each): each for each in astuple(settings)}
         self._cache = cache
+        self._rows = RowChanges(rules)
+        #: The events that have left `entries` for Postgres, and their aggregates by stream.
+        self.sent: list[Event] = []
+        self.changed: dict[str, Aggregate[Any]] = {}
+        #: The latest position of each stream whose version passed a multiple of `SNAPSHOT_EVERY`.
+        self._due: dict[str, int] = {}
         self._opened: dict[tuple[type, str, str], Any] = {}
         self._statements: list[tuple[str, Any]] = []
         self._blobs = BlobChanges(self.connection, vault, recent)
@@ -101,10 +119,6 @@ class Batch(Transaction, Journal):
 
     def speak_for(self, origin: Origin) -> None:
         self.origin, self.caller, self.correlation_id = origin, origin.caller, origin.correlation_id
-
-    @property
-    def events(self) -> list[Event]:
-        return [event for _, event, _ in self.entries]
 
     def note(self, entry: Entry) -> None:
         self.entries.append(entry)
@@ -213,6 +227,7 @@ class Batch(Transaction, Journal):
 
     def attempt(self) -> AbstractContextManager[None]:
         lengths = (
+            len(self.sent),
             len(self.entries),
             len(self._claim_undo),
             len(self._statements),
@@ -222,8 +237,21 @@ class Batch(Transaction, Journal):
         )
         return _Afterwards(self._undo, lengths, only_on_failure=True)
 
+    @contextmanager
+    def if_possible(self) -> Iterator[None]:
+        try:
+            with self.attempt():
+                yield
+        except psycopg.Error:
+            raise
+        except Exception as error:
+            log.debug("shortcut not taken", error=type(error).__name__)
+
     def _undo(self, lengths: Sequence[int]) -> None:
-        events, claims, statements, touched, blobs, keys = lengths
+        sent, events, claims, statements, touched, blobs, keys = lengths
+        if len(self.sent) > sent:
+            self.is_spoilt = True
+            return
         while len(self._touched) > touched:
             self._touched.popitem()
         self.undo_to(events)
@@ -247,47 +275,65 @@ class Batch(Transaction, Journal):
         self.speak_for(Origin(caller, correlation_id or self.correlation_id, before.causation_id))
         return _Afterwards(self.speak_for, before)
 
-    def snapshots(self) -> list[dict[str, Any]]:
-        """Of each aggregate whose version passed a multiple of `SNAPSHOT_EVERY`."""
-        due = {a.stream for a, e, _ in self.entries if e.originator_version % SNAPSHOT_EVERY == 0}
-        return [
-            self.recorder.snapshot(aggregate, event.envelope.position)
-            for aggregate, event, _ in (self.entries if due else ())
-            if aggregate.stream in due
-            and aggregate.exists
-            and event.originator_version == aggregate.version
+    def reacting(self, manager: str, cause: Event) -> AbstractContextManager[None]:
+        before = self.origin
+        self.speak_for(caused_by(cause, manager))
+        return _Afterwards(self.speak_for, before)
+
+    def send_ahead(self) -> None:
+        if len(self.entries) >= PART_EVENTS:
+            self._send(is_last=False)
+
+    def _send(self, *, is_last: bool) -> None:
+        """Events go first, so that Postgres inserts them while their rows are worked out here."""
+        events = [event for _, event, _ in self.entries]
+        for aggregate, event, _ in self.entries:
+            self.changed[aggregate.stream] = aggregate
+            if event.originator_version % SNAPSHOT_EVERY == 0 or aggregate.stream in self._due:
+                self._due[aggregate.stream] = event.envelope.position
+        self.sent += events
+        self.entries.clear()
+        self.recorder.insert_events(list(map(self.recorder.mapper.to_stored_event, events)))
+        self.connection.flush()
+        self._post_claims()
+        self._post(self._blobs.statements())
+        self._blobs.clear()
+        self._rows.extend(events)
+        self._post(self._rows.take(is_last=is_last))
+        self.connection.flush()
+
+    def _post_claims(self) -> None:
+        stored, holders = self._stored_holders, self._holders
+        changed = {d: holders[d] for d, _ in self._claim_undo if holders[d] != stored[d]}
+        if dropped := [digest for digest in changed if stored[digest] is not None]:
+            self.connection.post(_DROP_CLAIMS, uuid_array(dropped).encode())
+        if taken := {d: holder for d, holder in changed.items() if holder is not None}:
+            self.connection.post(_TAKE_CLAIMS, encode(taken))
+        stored |= changed
+        self._claim_undo.clear()
+
+    def commit(self) -> None:
+        assert not self.is_spoilt, "a command carried on after undoing what it had sent ahead"
+        self._send(is_last=True)
+        due = ((self.changed[stream], position) for stream, position in self._due.items())
+        snapshots = [
+            self.recorder.snapshot(each, position) for each, position in due if each.exists
         ]
-
-    def store(self, rules: Rules[Changes]) -> None:
-        """Sends everything and commits, in one round trip.
-
-        Events go first, so that Postgres inserts them while their rows are worked out here.
-        """
-        events = self.events
-        stored, snapshots = self._stored_holders, self.snapshots()
-        changed = {d: holder for d, holder in self._holders.items() if holder != stored[d]}
-        blob_statements = list(self._blobs.statements())
-        with self.connection.pipeline():
-            self.recorder.insert_events(list(map(self.recorder.mapper.to_stored_event, events)))
-            if dropped := [digest for digest in changed if stored[digest] is not None]:
-                self.connection.execute(_DROP_CLAIMS, [uuid_array(dropped)])
-            if taken := {d: holder for d, holder in changed.items() if holder is not None}:
-                self.connection.execute(_TAKE_CLAIMS, [encode(taken).decode()])
-            row_changes = RowChanges(rules, events)
-            statements: list[tuple[str, Sequence[Any]]] = [
+        staged = groupby(self._statements, key=itemgetter(0))
+        self._post(
+            [
                 (insert_rows("snapshots"), snapshots),
                 (insert_rows("person_keys"), self.recorder.mapper.sealer.new_keys),
-                *blob_statements,
-                *row_changes.statements(),
-                *(
-                    (sql, [row for _, row in staged])
-                    for sql, staged in groupby(self._statements, key=itemgetter(0))
-                ),
+                *((sql, [row for _, row in rows]) for sql, rows in staged),
             ]
-            for sql, rows in statements:
-                if rows:
-                    self.connection.execute(sql, as_json(rows))
-            self.connection.execute("COMMIT")
+        )
+        self.connection.post("COMMIT")
+        self.connection.settle()
+
+    def _post(self, statements: Iterable[tuple[str, Sequence[Any]]]) -> None:
+        for sql, rows in statements:
+            if rows:
+                self.connection.post(sql, encode(rows))
 
     def close(self) -> None:
         """Lets go of everything, since cached aggregates still point here."""

@@ -17,6 +17,7 @@ from infrastructure import postgres
 from infrastructure.log.batch import Batch, select_claims
 from infrastructure.log.blob_changes import RecentBlobs
 from infrastructure.log.mapper import LoggedEvent
+from infrastructure.log.pipeline import Pipeline
 from infrastructure.log.recorder import SELECT_HEAD, Head, Recorder
 from infrastructure.log.replies import Replies, select_replies
 from infrastructure.log.schema import LOCK_LOG
@@ -50,6 +51,8 @@ class Commit(NamedTuple):
     events: Sequence[Event] = ()
     types: frozenset[str] = frozenset()
     states: dict[str, Any] | None = None
+    #: The streams that it changed and that are over, whose states are left out.
+    ended: Sequence[str] = ()
 
 
 class Committer:
@@ -74,7 +77,7 @@ class Committer:
         self._ciphers: dict[str, Cipher] = {}
         self.recent_blobs = RecentBlobs()
         self._head = Head()
-        self._connection: postgres.Connection | None = None
+        self._connection: Pipeline | None = None
 
     def close(self) -> None:
         if self._connection:
@@ -92,8 +95,7 @@ class Committer:
             with postgres.outages_refused():
                 return self._commit(requests)
         except Exception as error:
-            # This rolls back and empties the cache. It also sets psycopg right, which after an
-            # aborted pipeline believes in prepared statements that the server never made.
+            # This rolls back and empties the cache.
             self.close()
             if isinstance(error, Unavailable) or len(requests) == 1:
                 return Commit([error] * len(requests))
@@ -106,23 +108,28 @@ class Committer:
         except psycopg.Error as error:  # Nothing was written yet, so it is safe to try again.
             if isinstance(error, psycopg.errors.LockNotAvailable) and self._connection:
                 self._connection.execute(f"ROLLBACK; {_END_FROZEN_HOLDER}")
-            elif self._connection and self._connection.broken:
-                self.close()
-            else:
+            elif not (self._connection and self._connection.broken):
                 raise
+            self.close()
             batch, replies = self._begin(requests)
         outcomes = []
         for request in requests:
+            batch.send_ahead()
             outcomes.append(self._decide(request, batch, replies))
-            if len(batch.entries) >= _BATCH_EVENTS or batch.has_destroyed_a_key:
+            if len(batch.sent) + len(batch.entries) >= _BATCH_EVENTS or batch.has_destroyed_a_key:
                 break
-        batch.store(self._catalog.inline_rules)
+        batch.commit()
         self._head = batch.recorder.head
+        changed = batch.changed
+        ended = [stream for stream, aggregate in changed.items() if aggregate.is_over]
+        for stream in ended:
+            del changed[stream], self._cache[stream]
         commit = Commit(
             outcomes,
-            events := batch.events,
-            frozenset([event.TOPIC for event in events]),
-            {aggregate.stream: aggregate.current for aggregate, _, _ in batch.entries},
+            batch.sent,
+            frozenset([event.TOPIC for event in batch.sent]),
+            {stream: aggregate.current for stream, aggregate in changed.items()},
+            ended,
         )
         if batch.has_destroyed_a_key:
             self._forget()
@@ -141,15 +148,15 @@ class Committer:
                 if origin.idempotency:
                     return replies.decide_once(command, origin.idempotency)
                 return command.decide(batch)
-        except psycopg.Error:
-            raise
         except Exception as error:
+            if batch.is_spoilt or isinstance(error, psycopg.Error):
+                raise
             return error
 
     def _begin(self, requests: Sequence[Request]) -> tuple[Batch, Replies]:
         """Takes the lock and reads what the batch is known to need, in one round trip."""
         if self._connection is None:
-            self._connection = postgres.connect(self._url)
+            self._connection = postgres.connect_as(Pipeline, self._url)
             self._connection.execute(
                 f"{postgres.BATCH_PLANS}; SET plan_cache_mode = force_generic_plan;"
                 f" SET lock_timeout = '{postgres.FROZEN_SECONDS + 1}s'"
@@ -157,7 +164,14 @@ class Committer:
             self._connection.prepare_threshold = 1
         recorder = Recorder(self._connection, self._vault, self._ciphers)
         batch = Batch(
-            recorder, self._vault, self._settings, self._cache, self.recent_blobs, self._clock.now()
+            self._connection,
+            recorder,
+            self._vault,
+            self._settings,
+            self._cache,
+            self.recent_blobs,
+            self._catalog.inline_rules,
+            self._clock.now(),
         )
         digests = [
             batch.digest(c, r.origin.caller.tenant) for r in requests for c in r.command.claims()

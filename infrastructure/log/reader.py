@@ -3,6 +3,7 @@
 import asyncio
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable, Collection
+from contextlib import ExitStack
 from datetime import datetime
 from typing import Any, cast
 
@@ -135,7 +136,7 @@ class PostgresLog:
     ) -> tuple[list[Event], int] | None:
         """From memory, if all that is known to have happened since was written here just now.
 
-        It may lack other replicas' latest events, so it is for those whom `on_commit` wakes.
+        It may lack other replicas' latest events, so it is for those whom `enrol` wakes.
         """
         return self._recent.read(after, types, limit, self._seen)
 
@@ -146,7 +147,7 @@ class PostgresLog:
 
     async def follow(self, after: int, types: EventTypes = None) -> AsyncIterator[list[Event]]:
         grew, types = asyncio.Event(), None if types is None else frozenset(types)
-        stop = self.on_commit(types, grew.set)
+        stop = self.enrol(types, grew.set)
         try:
             while True:
                 try:
@@ -164,6 +165,13 @@ class PostgresLog:
     def on_commit(self, types: EventTypes, wake: Callable[[], None]) -> Callable[[], None]:
         return self._wakeups.watch(None if types is None else [t.TOPIC for t in types], wake)
 
+    def enrol(self, types: EventTypes, wake: Callable[[], None]) -> Callable[[], None]:
+        """As `on_commit`, for a follower that goes on to read those events from memory."""
+        enrolment = ExitStack()
+        enrolment.callback(self.on_commit(types, wake))
+        enrolment.callback(self._recent.keep(types))
+        return enrolment.close
+
     def committed(self, commit: Commit) -> None:
         """Takes in this replica's own commit, before its callers hear of it."""
         # If `notice_others` got past this commit first, memory may already hold newer states.
@@ -175,6 +183,9 @@ class PostgresLog:
                 self._remember(stream, state)
         if last == self._seen + len(commit.events):
             self._seen = last
+        for stream in commit.ended:
+            self._loading.pop(stream, None)
+            self._states.pop(stream, None)
         if is_latest:
             self._recent.add(commit.events)
         self._forget_the_erased(commit.types)

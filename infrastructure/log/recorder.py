@@ -1,5 +1,6 @@
 """The SQL of the log: appending to the hash chain, and reading events and aggregates back."""
 
+from binascii import hexlify
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from hashlib import sha256
@@ -20,6 +21,7 @@ from domain.core.codec import decoder, encode
 from domain.core.events import Event
 from domain.core.values import memoized
 from infrastructure.log.mapper import EventMapper, LoggedEvent
+from infrastructure.log.pipeline import Pipeline
 from infrastructure.log.sealing import Sealer
 from infrastructure.postgres import Connection
 from infrastructure.vault import Cipher
@@ -33,10 +35,10 @@ _COLUMNS = [attrgetter(name) for name in _NAMES]
 #: By column, which Postgres reads much faster than objects. JSON never holds a bare chr(30).
 _APPEND = f"""
     INSERT INTO events
-    SELECT %s::bigint + n, version::bigint, %s, stream, type, tenant, actor, correlation_id,
-        substring(%s::bytea FROM n::int * 32 - 31 FOR 32), record::json
+    SELECT %s::bigint + n, version::bigint, %s::timestamptz, stream, type, tenant, actor,
+        correlation_id, substring(%s::bytea FROM n::int * 32 - 31 FOR 32), record::json
     FROM ROWS FROM ({"json_array_elements_text(%s::json), " * len(_NAMES)}
-        string_to_table(%s, chr(30))) WITH ORDINALITY r({", ".join(_NAMES)}, record, n)
+        string_to_table(%s::text, chr(30))) WITH ORDINALITY r({", ".join(_NAMES)}, record, n)
 """
 
 
@@ -82,9 +84,14 @@ class Recorder(AggregateRecorder):
         envelopes = [stored.envelope for stored in stored_events]
         _, *hashes = accumulate(map(chain.digest_of, records), chain.link, initial=self.head.hash)
         before, time = self.head.position, envelopes[-1].time
-        columns = (encode(list(map(column, envelopes))).decode() for column in _COLUMNS)
-        self.connection.execute(
-            _APPEND, [before, time, b"".join(hashes), *columns, b"\x1e".join(records).decode()]
+        assert isinstance(self.connection, Pipeline)
+        self.connection.post(
+            _APPEND,
+            b"%d" % before,
+            time.isoformat().encode(),
+            b"\\x" + hexlify(b"".join(hashes)),
+            *[encode(list(map(column, envelopes))) for column in _COLUMNS],
+            b"\x1e".join(records),
         )
         self.head = Head(before + len(records), hashes[-1], time)
 

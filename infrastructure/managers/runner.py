@@ -8,7 +8,7 @@ import structlog
 
 from application.core.commands import Command
 from application.core.log import Clock, Origin, Writer
-from application.core.managers import Effect, ProcessManager
+from application.core.managers import Effect, ProcessManager, caused_by
 from application.core.waiting import stop, woken
 from domain.core.aggregate import FACILITY
 from domain.core.caller import system
@@ -26,6 +26,8 @@ _PAGE = 200
 _IDLE_SECONDS = 2.0
 #: How long the checkpoint may lag behind events that led to nothing, which spares most commits.
 _PUT_OFF_SECONDS = 0.05
+_BUSY_PUT_OFF_SECONDS = 1.0
+_BUSY = 0.5
 
 
 class Runner:
@@ -46,7 +48,7 @@ class Runner:
         self._working: dict[tuple[str, str], asyncio.Task[None]] = {}
         #: Set to make it look for due tasks now.
         self.tasks_changed = asyncio.Event()
-        log.on_commit(manager.on.by_type, self._grew.set)
+        log.enrol(manager.on.by_type, self._grew.set)
 
     async def lead(self) -> None:
         """Runs until it is cancelled, which is how leadership ends."""
@@ -67,13 +69,14 @@ class Runner:
             " DO UPDATE SET name = excluded.name RETURNING position",
             [f"manager/{self.manager.name}"],
         )
-        position, store_by = stored, 0.0
+        position, behind_since = stored, 0.0
         while True:
             if position == stored:
-                store_by = time.monotonic() + _PUT_OFF_SECONDS
+                behind_since = time.monotonic()
             events, position = await self._log.read_on(position, self.manager.on.by_type, _PAGE)
             reactions = list(filter(None, map(self._try_reaction, events)))
-            if position > stored and (reactions or time.monotonic() >= store_by):
+            patience = _BUSY_PUT_OFF_SECONDS if self._writer.load > _BUSY else _PUT_OFF_SECONDS
+            if position > stored and (reactions or time.monotonic() >= behind_since + patience):
                 try:
                     self._expect(await self._advance(stored, position, reactions))
                 except Deposed:
@@ -82,8 +85,7 @@ class Runner:
             if len(events) == _PAGE:
                 await asyncio.sleep(0)
             else:
-                pause = _IDLE_SECONDS if position == stored else store_by - time.monotonic()
-                await woken(self._grew, pause)
+                await woken(self._grew, _IDLE_SECONDS if position == stored else _PUT_OFF_SECONDS)
 
     async def _advance(self, start: int, end: int, reactions: list[Reaction]) -> datetime | None:
         name = self.manager.name
@@ -107,18 +109,15 @@ class Runner:
         try:
             return self._reaction(event)
         except Exception:
-            return Reaction(position=event.envelope.position, origin=self._cause(event), steps=None)
+            origin = caused_by(event, self.manager.name)
+            return Reaction(position=event.envelope.position, origin=origin, steps=None)
 
     def _reaction(self, event: Event) -> Reaction | None:
         steps = [step for rule in self.manager.on.matching(event) for step in rule(event)]
         if not steps:
             return None
-        return Reaction(position=event.envelope.position, origin=self._cause(event), steps=steps)
-
-    def _cause(self, event: Event) -> Origin:
-        envelope = event.envelope
-        caller = system(self.manager.name, envelope.tenant)
-        return Origin(caller, envelope.correlation_id, str(envelope.position))
+        origin = caused_by(event, self.manager.name)
+        return Reaction(position=event.envelope.position, origin=origin, steps=steps)
 
     async def _start_due_tasks(self) -> None:
         busy = set(self._working)  # One that ends during the query may still show in its answer.

@@ -192,7 +192,7 @@ class Finish(Command[None]):
         stands = tx.connection.execute(
             "SELECT FROM tasks WHERE key = %s AND manager = %s AND tenant = %s AND serial = %s",
             [task.key, task.manager, task.tenant, task.serial],
-        ).rowcount
+        ).fetchall()
         if not stands or not tx.first_to_touch((task.manager, task.tenant, task.key)):
             return
         changes, row = _Changes(task.manager, tx), None

@@ -32,7 +32,7 @@ def project_page(
     """Projects the next events. Returns the position reached, and whether more are waiting."""
     recent = log.read_recent(after, rules.by_type, PAGE) if log else None
     events, position = recent or Recorder(connection, vault).read(after, rules.by_type, PAGE)
-    for sql, rows in RowChanges(rules, events).statements(schema):
+    for sql, rows in RowChanges(rules, events).take(schema):
         connection.execute(sql, as_json(rows))
     return position, len(events) == PAGE
 
@@ -49,7 +49,7 @@ class Follower:
         self._vault = vault
         self._log = log
         self._grew = asyncio.Event()
-        log.on_commit(projection.on.by_type, self._grew.set)
+        log.enrol(projection.on.by_type, self._grew.set)
 
     async def step(self) -> None:
         if not await self._database.run(self._advance):

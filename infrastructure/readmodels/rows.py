@@ -1,7 +1,8 @@
 """Turns the row changes of many events into few statements."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cache
+from itertools import count
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -86,20 +87,37 @@ class RowChanges:
     of a row that has only just been inserted or updated becomes part of that change.
     """
 
-    def __init__(self, rules: Rules[Changes], events: Iterable[Event]) -> None:
+    def __init__(self, rules: Rules[Changes], events: Iterable[Event] = ()) -> None:
+        self._rules = rules
+        self._orders = count()
         self._statements: list[_Statement] = []
         self._latest: dict[Any, _Statement] = {}
         self._last_touched: dict[Any, _Statement] = {}
+        self.extend(events)
+
+    def extend(self, events: Iterable[Event]) -> None:
         for event in events:
-            for rule in rules.matching(event):
+            for rule in self._rules.matching(event):
                 for change in rule(event):
                     self._add(change, event.envelope.tenant, event.envelope.position)
 
-    def statements(self, schema: str = "read_models") -> Iterator[tuple[str, list[Any]]]:
-        """Each statement, with the rows for its one JSON parameter."""
-        for _, shape, rows in self._statements:
-            if rows:
-                yield _sql(shape, schema), list(map(_getter(_names(shape)), rows.values()))
+    def take(self, schema: str = "read_models", *, is_last: bool = True) -> list[tuple[str, Any]]:
+        """Removes the statements, and gives each with the rows for its one JSON parameter.
+
+        Tables with sums wait for the last call: a row gets slower with each update in a commit.
+        """
+        shapes = () if is_last else (statement.shape for statement in self._statements)
+        waiting = {shape.table for shape in shapes if shape.verb in ("add", "tally")}
+        taken = [
+            (_sql(shape, schema), list(map(_getter(_names(shape)), rows.values())))
+            for _, shape, rows in self._statements
+            if rows and shape.table not in waiting
+        ]
+        self._statements = [each for each in self._statements if each.shape.table in waiting]
+        for by_table in (self._latest, self._last_touched):
+            for key in [key for key in by_table if key[0] not in waiting]:
+                del by_table[key]
+        return taken
 
     def _add(self, change: Change, tenant: str, position: int) -> None:
         table, verb, match, values = change.table, change.verb, change.match, change.values
@@ -135,5 +153,5 @@ class RowChanges:
         return self._latest.get(statement.shape) is statement
 
     def _start(self, shape: Any) -> _Statement:
-        self._statements.append(_Statement(len(self._statements), _Shape(*shape), {}))
+        self._statements.append(_Statement(next(self._orders), _Shape(*shape), {}))
         return self._statements[-1]

@@ -83,7 +83,7 @@ def test_every_kind_of_column_keeps_its_value(facility, row):
     event = SimpleNamespace(envelope=SimpleNamespace(tenant="t", position=1))
     with postgres.connect(facility.storage.database_url) as connection:
         connection.execute(create_table(table, "pg_temp"))
-        for sql, rows in RowChanges(rules, [event]).statements("pg_temp"):
+        for sql, rows in RowChanges(rules, [event]).take("pg_temp"):
             connection.execute(sql, as_json(rows))
         [stored] = connection.execute("SELECT *, document IS NULL FROM samples")
     assert stored == (*astuple(row), "t", 1, row.document is None)
@@ -100,19 +100,25 @@ def test_batched_changes_equal_the_same_changes_one_by_one(facility):
 
     def table_after(connection, batches):
         with connection.transaction(force_rollback=True):
-            for batch in batches:
-                for sql, rows in RowChanges(rules, batch).statements("pg_temp"):
-                    connection.execute(sql, as_json(rows))
+            for parts in batches:
+                changes = RowChanges(rules)
+                for part in parts:
+                    changes.extend(part)
+                    for sql, rows in changes.take("pg_temp", is_last=part is parts[-1]):
+                        connection.execute(sql, as_json(rows))
             return sorted(connection.execute("SELECT * FROM cells"))
 
     @settings(max_examples=120)
-    @given(st.lists(steps, min_size=4, max_size=20))
-    def check(history):
+    @given(st.lists(steps, min_size=4, max_size=20), st.integers(1, 5))
+    def check(history, size):
         events = [
             SimpleNamespace(step=step, envelope=SimpleNamespace(tenant=step[4], position=position))
             for position, step in enumerate(history)
         ]
-        assert table_after(connection, [events]) == table_after(connection, [[e] for e in events])
+        expected = table_after(connection, [[[event]] for event in events])
+        assert table_after(connection, [[events]]) == expected
+        parts = [events[start : start + size] for start in range(0, len(events), size)]
+        assert table_after(connection, [parts]) == expected
 
     with postgres.connect(facility.storage.database_url) as connection:
         connection.execute(create_table(CELLS, "pg_temp"))

@@ -17,6 +17,7 @@ def test_any_read_from_memory_equals_the_same_read_from_the_database(facility, a
     facility.settle()
     events, head = facility.run(log.read(0))
     recent, first = RecentEvents(), 2
+    recent.keep(None)
     for start, end in pairwise([first, first + 1, head - 4, head - 1, head]):
         recent.add(events[start:end])
     kinds = [None, {Charged}, {Charged, AllocationOpened}]
@@ -26,8 +27,29 @@ def test_any_read_from_memory_equals_the_same_read_from_the_database(facility, a
         assert recent.read(*read, known_head=head + 1) is None
 
 
+def test_memory_answers_only_for_the_types_that_were_followed_at_the_time(facility, api):
+    log = facility.services.log
+    start = facility.run(log.head())
+    for _ in range(3):
+        api.create(USAGES, compute_allocation_id=new_allocation(api), used_su_amount=1.5)
+    facility.settle()
+    events, head = facility.run(log.read(start))
+    recent, middle = RecentEvents(), events[len(events) // 2].envelope.position
+    recent.keep({Charged})
+    stop = recent.keep({AllocationOpened})
+    recent.add(events[: middle - start])
+    assert recent.read(start, {AllocationOpened}, 1, middle)
+    stop()
+    recent.add(events[middle - start :])
+    for after in range(start, head):
+        assert recent.read(after, {Charged}, 9, head) == facility.run(log.read(after, {Charged}))
+        assert recent.read(after, {AllocationOpened}, 9, head) is None
+        assert recent.read(after, None, 9, head) is None
+
+
 def test_memory_is_not_used_across_another_replicas_write(facility):
     log = facility.services.log
+    log.enrol(None, lambda: None)
     with facility.another_replica() as other:
         start = facility.run(log.head())
         for writer, name in ((facility, "a"), (other, "b"), (facility, "c"), (other, "d")):

@@ -14,6 +14,7 @@ from application.ledger.charges import PostUsage, RefundUsage
 from domain.core.caller import system
 from domain.core.errors import Conflict, Unavailable
 from domain.core.events import Event
+from infrastructure.log.batch import PART_EVENTS
 from infrastructure.log.mapper import EventMapper, LoggedEvent
 from tests.support.client import unique
 from tests.support.facility import Facility
@@ -25,10 +26,13 @@ ORIGIN = Origin(system("test", "default"), "test", "test")
 class ThenFail(Command[None]):
     commands: list
     error: Exception
+    sends_ahead: bool = False
 
     def decide(self, tx: Transaction) -> None:
         for command in self.commands:
             command.decide(tx)
+            if self.sends_ahead:
+                tx.send_ahead()
         raise self.error
 
 
@@ -56,13 +60,40 @@ def test_a_failed_command_leaves_no_event_claim_or_cached_state(api, facility, e
     assert balance(api, id) == (1000, 3, 997)
 
 
-def test_a_command_that_postgres_rejects_fails_alone(api, facility):
+def test_a_command_that_refuses_after_sending_ahead_fails_alone_and_leaves_nothing(api, facility):
+    id, refusal = new_allocation(api), Conflict("refused")
+    many = [charge(id, 1, job_id=f"j{n}") for n in range(2 * PART_EVENTS + 1)]
+    undone = ThenFail(commands=many, error=refusal, sends_ahead=True)
+    first, second, third = together(facility, charge(id, 1), undone, many[0])
+    assert (first.is_repeat, second, third.is_repeat) == (False, refusal, False)
+    assert balance(api, id) == (1000, 2, 0)
+
+
+def test_a_batch_that_is_sent_in_parts_reads_its_own_earlier_parts(api, facility):
+    id, job = new_allocation(api), unique()
+    taken, filler = charge(id, 5, id=job, job_id=job), [charge(id, 1)] * (PART_EVENTS + 1)
+    commands = [taken, *filler, taken, RefundUsage(id=job), *filler, taken, *filler]
+    outcomes = together(facility, *commands)
+    posted = [each for each, command in zip(outcomes, commands, strict=True) if command is taken]
+    assert [each.is_repeat for each in posted] == [False, True, False]
+    assert balance(api, id) == (1000, 5 + 3 * len(filler), 0)
+    stream = f"allocation/default/{id}"
+    latest = "SELECT max(version), max(position) FROM {} WHERE stream = %s"
+    assert facility.sql(latest.format("snapshots"), stream) == facility.sql(
+        latest.format("events"), stream
+    )
+    facility.restart()
+    assert together(facility, taken)[0].is_repeat
+
+
+@pytest.mark.parametrize("others", [9, 3 * PART_EVENTS])
+def test_a_command_that_postgres_rejects_fails_alone(api, facility, others):
     id = new_allocation(api)
-    commands = [charge(id, 1) for _ in range(9)]
+    commands = [charge(id, 1) for _ in range(others)]
     commands.insert(6, CreateOrganization(id=secrets.token_hex(5000), name="Too long to index"))
     outcomes = together(facility, *commands)
     assert [n for n, outcome in enumerate(outcomes) if isinstance(outcome, Exception)] == [6]
-    assert balance(api, id) == (1000, 9, 0)
+    assert balance(api, id) == (1000, others, 0)
     assert facility.sql("SELECT count(*) = max(position) FROM events") == [(True,)]
 
 

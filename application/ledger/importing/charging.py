@@ -109,6 +109,8 @@ class _Charging:
             self._repeats.note(run, signs)
             tally.rehearsed.update(marks)
             charged.append(run)
+            if not terms.dry_run:
+                self._tx.send_ahead()
         if charged:
             self._accounting.note_name(folded(charged[0].cluster or terms.cluster_name))
         if any(run.is_local_time for run in charged):

@@ -4,8 +4,9 @@ from functools import partial
 
 from application.core.blobs import Blobs
 from application.jobs.governor import Governor
+from application.jobs.results import Results
 from application.workflows.evaluating import Evaluating
-from application.workflows.manager import workflow_manager
+from application.workflows.manager import tell_run, workflow_manager
 from domain.workflows.run import Run
 from interfaces.http.workflows import chat, definitions, dry_run, runs
 from interfaces.root.parts import Context, Parts
@@ -18,6 +19,7 @@ async def wire(parts: Parts) -> None:
     evaluating = Evaluating(services.log, services[Blobs], children, services.clock)
     services.log.keep_in_memory(Run)
     parts.managers.append(workflow_manager(evaluating, services[Governor]))
+    services[Results].tell_run = partial(tell_run, services[Governor])
 
 
 CONTEXT = Context(
