@@ -120,6 +120,15 @@ class Batch(Transaction, Journal):
     def speak_for(self, origin: Origin) -> None:
         self.origin, self.caller, self.correlation_id = origin, origin.caller, origin.correlation_id
 
+    @property
+    def size(self) -> int:
+        return len(self.sent) + len(self.entries)
+
+    def go_on_at(self, now: datetime) -> None:
+        """For commands that came after the batch began. The events of a part share one time."""
+        self._send(is_last=False)
+        self.now = max(self.now, now)
+
     def note(self, entry: Entry) -> None:
         self.entries.append(entry)
         recorder = self.recorder
@@ -186,8 +195,10 @@ class Batch(Transaction, Journal):
         self._holders |= holders
 
     def prefetch(self, claims: Iterable[Claim]) -> None:
-        digests = {self.digest(claim, self.caller.tenant) for claim in claims}
-        if unknown := [digest for digest in digests if digest not in self._holders]:
+        self.fetch_claims([self.digest(claim, self.caller.tenant) for claim in claims])
+
+    def fetch_claims(self, digests: Iterable[str]) -> None:
+        if unknown := {digest for digest in digests if digest not in self._holders}:
             found = self.connection.execute(select_claims(unknown), prepare=False)
             self.learn_claims(unknown, found)
 

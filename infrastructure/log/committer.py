@@ -1,7 +1,7 @@
 """Group commit: one transaction decides and stores many commands."""
 
-from collections.abc import Sequence
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import psycopg
@@ -28,6 +28,10 @@ from infrastructure.vault import Cipher
 _CATCH_UP_EVENTS = 5000
 #: A batch that has grown this large commits, and leaves the other commands for the next.
 _BATCH_EVENTS = 4000
+BATCH_COMMANDS = 500
+#: A batch with this many events takes in those who came meanwhile, so many times over.
+_CROWDED_EVENTS = 16
+_LATE_ROUNDS = 3
 _KEPT_CIPHERS = 1000
 #: Postgres itself ends a transaction that is idle, but not one that froze inside a pipeline.
 _END_FROZEN_HOLDER = f"""
@@ -53,6 +57,18 @@ class Commit(NamedTuple):
     states: dict[str, Any] | None = None
     #: The streams that it changed and that are over, whose states are left out.
     ended: Sequence[str] = ()
+
+
+def _after(taken: int, queue: Sequence[Request]) -> list[Request]:
+    return list(queue[taken:BATCH_COMMANDS])
+
+
+def _digests_of(requests: Sequence[Request], batch: Batch) -> list[str]:
+    return [batch.digest(c, r.origin.caller.tenant) for r in requests for c in r.command.claims()]
+
+
+def _keys_of(requests: Sequence[Request]) -> list[str]:
+    return [r.origin.idempotency.key for r in requests if r.origin.idempotency]
 
 
 class Committer:
@@ -89,20 +105,20 @@ class Committer:
         for kept in (self._cache, self._ciphers, self.recent_blobs):
             kept.clear()
 
-    def commit(self, requests: Sequence[Request]) -> Commit:
-        """Always settles at least the first request."""
+    def commit(self, queue: Sequence[Request]) -> Commit:
+        """Always settles at least the first request. Another thread may append to `queue`."""
+        requests = _after(0, queue)
         try:
             with postgres.outages_refused():
-                return self._commit(requests)
+                return self._commit(requests, queue)
         except Exception as error:
-            # This rolls back and empties the cache.
-            self.close()
+            self.close()  # This rolls back and empties the cache.
             if isinstance(error, Unavailable) or len(requests) == 1:
                 return Commit([error] * len(requests))
             # One command's data was rejected: halve the batch until it stands alone.
             return self.commit(requests[: len(requests) // 2])
 
-    def _commit(self, requests: Sequence[Request]) -> Commit:
+    def _commit(self, requests: list[Request], queue: Sequence[Request]) -> Commit:
         try:
             batch, replies = self._begin(requests)
         except psycopg.Error as error:  # Nothing was written yet, so it is safe to try again.
@@ -113,10 +129,10 @@ class Committer:
             self.close()
             batch, replies = self._begin(requests)
         outcomes = []
-        for request in requests:
+        for request in chain(requests[:], self._latecomers(requests, queue, batch, replies)):
             batch.send_ahead()
             outcomes.append(self._decide(request, batch, replies))
-            if len(batch.sent) + len(batch.entries) >= _BATCH_EVENTS or batch.has_destroyed_a_key:
+            if batch.size >= _BATCH_EVENTS or batch.has_destroyed_a_key:
                 break
         batch.commit()
         self._head = batch.recorder.head
@@ -139,6 +155,20 @@ class Committer:
         for stream in list(islice(self._cache, max(0, len(self._cache) - self._cache_size))):
             del self._cache[stream]
         return commit
+
+    def _latecomers(
+        self, requests: list[Request], queue: Sequence[Request], batch: Batch, replies: Replies
+    ) -> Iterator[Request]:
+        """Those who came while a large batch was decided. They are added to its `requests`."""
+        for _ in range(_LATE_ROUNDS):
+            late = _after(len(requests), queue)
+            if not late or batch.size < _CROWDED_EVENTS:
+                return
+            requests += late
+            batch.go_on_at(self._clock.now())
+            batch.fetch_claims(_digests_of(late, batch))
+            replies.fetch(_keys_of(late))
+            yield from late
 
     def _decide(self, request: Request, batch: Batch, replies: Replies) -> Any:
         command, origin = request
@@ -173,10 +203,7 @@ class Committer:
             self._catalog.inline_rules,
             self._clock.now(),
         )
-        digests = [
-            batch.digest(c, r.origin.caller.tenant) for r in requests for c in r.command.claims()
-        ]
-        keys = [r.origin.idempotency.key for r in requests if r.origin.idempotency]
+        digests, keys = _digests_of(requests, batch), _keys_of(requests)
         cursor = self._connection.execute(
             f"BEGIN; {LOCK_LOG}; SELECT read_models FROM installation; {SELECT_HEAD};"
             f" {select_claims(digests)}; {select_replies(keys)}",

@@ -1,6 +1,6 @@
 """The first result of each request that came with an idempotency key."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from datetime import timedelta
 from typing import Any, get_type_hints
 
@@ -39,7 +39,17 @@ class Replies:
 
     def __init__(self, batch: Batch, rows: Iterable[tuple[Any, ...]]) -> None:
         self._batch = batch
-        self._known = {key: (request, box) for key, request, box, end in rows if end > batch.now}
+        self._known: dict[str, tuple[str, str]] = {}
+        self._learn(rows)
+
+    def _learn(self, rows: Iterable[tuple[Any, ...]]) -> None:
+        for key, request, box, expires_at in rows:
+            if expires_at > self._batch.now:
+                self._known.setdefault(key, (request, box))
+
+    def fetch(self, keys: Collection[str]) -> None:
+        if keys:
+            self._learn(self._batch.connection.execute(select_replies(keys), prepare=False))
 
     def decide_once(self, command: Command[Any], idempotency: Idempotency) -> Any:
         batch, (key, request) = self._batch, idempotency

@@ -3,19 +3,16 @@
 import asyncio
 import math
 import time
-from collections import deque
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
-from itertools import islice
 from typing import Any
 
 from application.core.commands import Command
 from application.core.log import Origin, R
 from domain.core.errors import Unavailable
-from infrastructure.log.committer import Commit, Committer, Request
+from infrastructure.log.committer import BATCH_COMMANDS, Commit, Committer, Request
 
-_BATCH_COMMANDS = 500
 _BUSY_CROWD = 16
 _GATHER_MILLISECONDS = 4
 _LOAD_SECONDS = 0.5
@@ -28,7 +25,9 @@ class GroupWriter:
         self._committer = committer
         self._max_waiting = max_waiting
         self._announce = announce
-        self._waiting: deque[tuple[Request, asyncio.Future[Any]]] = deque()
+        #: Both are in order of arrival. While the committer reads the first, it only grows.
+        self._waiting: list[Request] = []
+        self._replies: list[asyncio.Future[Any]] = []
         self._arrived = asyncio.Event()
         self._open = False
         #: The load as it was at a time, and whether a batch has been in hand since.
@@ -52,7 +51,8 @@ class GroupWriter:
         if len(self._waiting) >= self._max_waiting:
             raise Unavailable("too many changes are waiting to be written", retry_after_seconds=1)
         reply: asyncio.Future[R] = asyncio.get_running_loop().create_future()
-        self._waiting.append((Request(command, origin), reply))
+        self._waiting.append(Request(command, origin))
+        self._replies.append(reply)
         self._arrived.set()
         return await reply
 
@@ -78,15 +78,15 @@ class GroupWriter:
                 await self._arrived.wait()
                 continue
             await self._gather(crowd)
-            requests = [request for request, _ in islice(self._waiting, _BATCH_COMMANDS)]
             self._note_working(True)
-            commit = await loop.run_in_executor(thread, self._committer.commit, requests)
+            commit = await loop.run_in_executor(thread, self._committer.commit, self._waiting)
             self._note_working(False)
             crowd = len(self._waiting)
             if commit.events:
                 self._announce(commit)
-            for outcome in commit.outcomes:
-                _, reply = self._waiting.popleft()
+            replies = self._replies[: len(commit.outcomes)]
+            del self._waiting[: len(replies)], self._replies[: len(replies)]
+            for reply, outcome in zip(replies, commit.outcomes, strict=True):
                 if reply.cancelled():
                     continue
                 if isinstance(outcome, Exception):
@@ -100,6 +100,6 @@ class GroupWriter:
         A commit costs as much as a dozen commands. A lone caller never waits.
         """
         for _ in range(_GATHER_MILLISECONDS):
-            if crowd < _BUSY_CROWD or len(self._waiting) >= min(crowd * 0.75, _BATCH_COMMANDS):
+            if crowd < _BUSY_CROWD or len(self._waiting) >= min(crowd * 0.75, BATCH_COMMANDS):
                 return
             await asyncio.sleep(0.001)

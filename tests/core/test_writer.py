@@ -1,17 +1,13 @@
 """Group commit: what one command does to the others in its batch, and to the log."""
 
-import asyncio
 import secrets
-from decimal import Decimal
 
 import psycopg
 import pytest
 
 from application.allocations.directory import CreateCluster, CreateOrganization
 from application.core.commands import Command, Transaction
-from application.core.log import Origin
-from application.ledger.charges import PostUsage, RefundUsage
-from domain.core.caller import system
+from application.ledger.charges import RefundUsage
 from domain.core.errors import Conflict, Unavailable
 from domain.core.events import Event
 from infrastructure.log.batch import PART_EVENTS
@@ -19,8 +15,7 @@ from infrastructure.log.mapper import EventMapper, LoggedEvent
 from tests.support.client import unique
 from tests.support.facility import Facility
 from tests.support.ledger import balance, new_allocation
-
-ORIGIN = Origin(system("test", "default"), "test", "test")
+from tests.support.writer import charge, together
 
 
 class ThenFail(Command[None]):
@@ -34,18 +29,6 @@ class ThenFail(Command[None]):
             if self.sends_ahead:
                 tx.send_ahead()
         raise self.error
-
-
-def together(facility, *commands):
-    async def in_one_batch():
-        replies = [facility.services.writer.execute(command, ORIGIN) for command in commands]
-        return await asyncio.gather(*replies, return_exceptions=True)
-
-    return facility.run(in_one_batch())
-
-
-def charge(id, amount, /, **fields):
-    return PostUsage(compute_allocation_id=id, used_su_amount=Decimal(amount), **fields)
 
 
 @pytest.mark.parametrize("error", [Conflict("refused"), KeyError("a bug")])
