@@ -137,8 +137,7 @@ class _World:
     def start_job(self, id: str, name: str, step: Step, action: Action) -> None:
         tx, state = self._tx, self._run.state
         marks = decoder(Marks).decode(self._blob(action.marks)) if action.marks else Marks()
-        terms = like(Terms, state)
-        request = job_request(self._graph.definition, step, marks, terms, state.id, name)
+        request = job_request(self._graph.definition, step, marks, state, state.id, name)
         start = open_gate if action.kind == "gate" else partial(create_job, parties=[state.party])
         with tx.attempt():
             start(tx, id, request, self._blob(action.payload), user_id=state.user_id, is_new=True)
