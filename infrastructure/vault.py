@@ -1,8 +1,8 @@
 """Encryption and keyed hashes under the installation's secret key."""
 
-import base64
 import hashlib
 import hmac
+from binascii import a2b_base64, b2a_base64
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -21,10 +21,10 @@ class Cipher:
 
     def encrypt(self, plain: bytes) -> str:
         nonce = _nonces.draw()
-        return base64.b64encode(nonce + self._aes.encrypt(nonce, plain, None)).decode()
+        return b2a_base64(nonce + self._aes.encrypt(nonce, plain, None), newline=False).decode()
 
     def decrypt(self, box: str) -> bytes:
-        raw = base64.b64decode(box)
+        raw = a2b_base64(box)
         return self._aes.decrypt(raw[:_NONCE_BYTES], raw[_NONCE_BYTES:], None)
 
 

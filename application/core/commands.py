@@ -169,11 +169,11 @@ class Transaction(ABC):
 
     def find(self, kind: type[A], id: str) -> A | None:
         aggregate = self.open(kind, id)
-        return aggregate if aggregate.exists else None
+        return None if aggregate.current is None else aggregate
 
     def get(self, kind: type[A], id: str) -> A:
         """The aggregate that a request addresses."""
-        if (aggregate := self.find(kind, id)) is None:
+        if (aggregate := self.open(kind, id)).current is None:
             raise NotFound(f"{kind.NOUN} {id!r} not found")
         return aggregate
 

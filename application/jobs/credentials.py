@@ -27,6 +27,7 @@ from domain.jobs.workers import (
 )
 
 _CALLER_PREFIX = "worker:"
+_AS_WORKER = frozenset({"workers.lease"})
 
 WorkerId = Annotated[str, Meta(min_length=1, max_length=255, pattern=r"^\S+$(?!\n)")]
 
@@ -90,15 +91,13 @@ async def worker_calling_with(log: Log, vault: Vault, token: str) -> Caller | No
     if (found := await credential_for(log, vault, token)) is None:
         return None
     tenant, credential = found
-    permissions, name = {"workers.lease"}, _CALLER_PREFIX + credential.id
+    permissions, name = _AS_WORKER, _CALLER_PREFIX + credential.id
     if credential.agent_id:
         agent = await log.state(Agent, tenant, credential.agent_id)
         if agent is None or agent.status != "active":
             raise Forbidden("the agent that this credential is linked to is not active")
         permissions |= {"jobs.read", "jobs.write"}
-    return Caller(
-        user_id=name, tenant=tenant, permissions=frozenset(permissions), credential_id=name
-    )
+    return Caller(user_id=name, tenant=tenant, permissions=permissions, credential_id=name)
 
 
 def worker_of(caller: Caller) -> str:

@@ -1,7 +1,6 @@
 """Leases: what a worker gets, and the commands that begin and lose an attempt."""
 
 import hmac
-from contextlib import suppress
 from typing import NamedTuple
 
 from application.core.commands import Command, Transaction
@@ -31,12 +30,13 @@ def lease_of(vault: Vault, attempt: Attempt) -> str:
 
 def attempt_of(vault: Vault, tenant: str, lease: str) -> Attempt | None:
     """None for a lease that was never given."""
-    with suppress(ValueError):
+    try:
         job_id, number, _ = lease.rsplit("~", 2)
         attempt = Attempt(tenant, job_id, int(number))
-        if hmac.compare_digest(lease_of(vault, attempt).encode(), lease.encode()):
-            return attempt
-    return None
+        is_ours = hmac.compare_digest(lease_of(vault, attempt).encode(), lease.encode())
+    except ValueError:
+        return None
+    return attempt if is_ours else None
 
 
 class Offer(Value):
@@ -57,7 +57,13 @@ class LeaseJobs(Command[list[JobState | None]]):
 
     def decide(self, tx: Transaction) -> list[JobState | None]:
         tx.open_all(Job, [offer.job_id for offer in self.offers])
-        return [self._lease(tx, offer) for offer in self.offers]
+        for ruling in {each.ruling.decision.snapshot: each.ruling for each in self.offers}.values():
+            require_current(tx, ruling)
+        states = []
+        for offer in self.offers:
+            tx.send_ahead()
+            states.append(self._lease(tx, offer))
+        return states
 
     def _lease(self, tx: Transaction, offer: Offer) -> JobState | None:
         job, pools = tx.find(Job, offer.job_id), routing_in(tx).pools
@@ -68,7 +74,6 @@ class LeaseJobs(Command[list[JobState | None]]):
         is_open = offer.pool in pools and pools[offer.pool].status == "active"
         if job.state.state != "SCHEDULED" or (pools and not is_open) or end_if_late(tx, job):
             return None
-        require_current(tx, offer.ruling)
         with tx.acting(correlation_id=job.state.trace_id):
             reprice(tx, job)
             if offer.ruling.asked.estimated_su != job.state.estimated_su:
@@ -76,9 +81,10 @@ class LeaseJobs(Command[list[JobState | None]]):
             if not _stands_as_it_did(tx, job.state, offer):
                 note_ruling(job, offer.ruling, "dispatch")
                 obey_or_deny(tx, job)
-            with suppress(Conflict):
+            try:
                 return job.lease(offer.worker_id, offer.pool, offer.runner)
-        return None
+            except Conflict:
+                return None
 
 
 def _stands_as_it_did(tx: Transaction, state: JobState, offer: Offer) -> bool:

@@ -137,12 +137,14 @@ def end(
 ) -> JobEnded:
     """The one way in which a job ends, so that no hold or blob outlives it."""
     state, request = job.state, job.state.request
+    if len(outcome.error) > MAX_ERROR_CHARS:
+        outcome = replace(outcome, error=outcome.error[:MAX_ERROR_CHARS])
     job.close_run()
     ended = JobEnded(
         user_id=state.user_id,
         state=ending,
         last_state=state.state,
-        outcome=replace(outcome, error=outcome.error[:MAX_ERROR_CHARS]),
+        outcome=outcome,
         ended_at=tx.now,
         dead_letter=dead_letter,
         execution_ms=(ran[1] - ran[0]) // _MILLISECOND if ran else 0,

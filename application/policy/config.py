@@ -25,7 +25,7 @@ def effective_config_in(
     tx: Transaction, team_id: str = "", workflow_id: str = "", step_id: str = ""
 ) -> EffectiveConfig:
     ids = config_ids(tx.caller.tenant, team_id, workflow_id, step_id)
-    return EffectiveConfig.of(tx.open(Config, id).current for id in ids)
+    return EffectiveConfig.of([tx.open(Config, id).current for id in ids])
 
 
 def set_config(

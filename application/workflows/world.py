@@ -28,6 +28,7 @@ MAX_NESTING = 8
 DEFAULT_CONCURRENT_RUNS = 10
 #: Counts a tenant's runs. A sub-workflow's run counts with its parent.
 UNDER_WAY = Claim("workflow.runs", ())
+_NO_META, _NO_MARKS = StepMeta(), Marks()
 
 
 def new_run(
@@ -99,7 +100,7 @@ def conducting(tx: Transaction, run_id: str, at_once: AtOnce | None = None) -> I
 def job_request(
     definition: Definition, step: Step, marks: Marks, terms: Terms, run_id: str, name: str
 ) -> JobRequest:
-    meta, is_gate = step.meta or StepMeta(), step.kind == "approval"
+    meta, is_gate = step.meta or _NO_META, step.kind == "approval"
     worker = dict.fromkeys(("worker_id", "preferred_worker_id"), step.worker_id)
     place = {"workflow_id": definition.id, "run_id": run_id, "step_id": name}
     trial = {"dry_run": "true"} if terms.dry_run else {}
@@ -136,7 +137,7 @@ class _World:
 
     def start_job(self, id: str, name: str, step: Step, action: Action) -> None:
         tx, state = self._tx, self._run.state
-        marks = decoder(Marks).decode(self._blob(action.marks)) if action.marks else Marks()
+        marks = decoder(Marks).decode(self._blob(action.marks)) if action.marks else _NO_MARKS
         request = job_request(self._graph.definition, step, marks, state, state.id, name)
         start = open_gate if action.kind == "gate" else partial(create_job, parties=[state.party])
         with tx.attempt():

@@ -129,7 +129,7 @@ class JobRecord(JobState):
 class Job(Aggregate[JobState], kind="job"):
     @property
     def is_over(self) -> bool:
-        return self.exists and self.state.has_ended
+        return self.current is not None and self.current.has_ended
 
     def move(self, event: JobChanged) -> JobState:
         """Records an event that changes the state, if that change is legal."""

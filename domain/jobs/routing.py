@@ -107,7 +107,8 @@ class RoutingState(Value):
 
     def pools_for(self, request: JobRequest) -> list[Pool]:
         """Those that could run a job, whether or not they take new ones now."""
-        return [pool for pool in self.pools_of(request.topic) if pool.can_run(request)]
+        pools = self.pools_of(request.topic) if self.pools else ()
+        return [pool for pool in pools if pool.can_run(request)]
 
     def topics_of(self, pool: str) -> list[str]:
         mapped = {topic for topic, pools in self.mappings.items() if pool in pools}

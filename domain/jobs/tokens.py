@@ -1,8 +1,11 @@
 """A worker's token names its owner, so that checking it takes no query."""
 
 import base64
+from functools import lru_cache
 
 TOKEN_PREFIX = "cwk_"
+#: More than the longest names of a tenant and a worker come to.
+_MAX_CHARS = 4096
 
 
 def token_for(tenant: str, worker_id: str, secret: str) -> str:
@@ -12,9 +15,13 @@ def token_for(tenant: str, worker_id: str, secret: str) -> str:
 
 def owner_of(token: str) -> tuple[str, str] | None:
     """The tenant and worker that it claims to be of."""
-    if not token.startswith(TOKEN_PREFIX):
+    if not token.startswith(TOKEN_PREFIX) or len(token) > _MAX_CHARS:
         return None
-    owner = token.removeprefix(TOKEN_PREFIX).partition(".")[0]
+    return _decoded(token.removeprefix(TOKEN_PREFIX).partition(".")[0])
+
+
+@lru_cache(1024)
+def _decoded(owner: str) -> tuple[str, str] | None:
     try:
         tenant, worker_id = base64.urlsafe_b64decode(owner + "==").decode().split("/", 1)
     except ValueError:

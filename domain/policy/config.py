@@ -107,7 +107,7 @@ def config_ids(
 
 
 class EffectiveConfig(Value):
-    version: str
+    documents: list[ConfigState]
     data: Data
 
     @classmethod
@@ -116,7 +116,11 @@ class EffectiveConfig(Value):
         data: Data = {}
         for document in found:
             data = merged(data, document.data)
-        return cls(version="|".join(f"{d.scope}:{d.revision}" for d in found), data=data)
+        return cls(documents=found, data=data)
+
+    @property
+    def version(self) -> str:
+        return "|".join(f"{each.scope}:{each.revision}" for each in self.documents)
 
     @property
     def hash(self) -> str:

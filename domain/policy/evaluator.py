@@ -89,7 +89,7 @@ class CompiledPolicy:
     def matching(self, facts: Facts) -> Iterator[CompiledRule]:
         """In order. The first one decides, unless it has a velocity that is not exceeded."""
         left = self._unmarked
-        for mark in facts.marks():
+        for mark in facts.marks() if self._by_mark else ():
             left |= self._by_mark.get(mark, 0)
         left &= self._for_topic(facts.topic)
         while left:

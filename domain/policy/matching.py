@@ -32,7 +32,7 @@ class Facts:
         self.labels = request.labels
         self.topic = request.topic.strip()
         self.tenant = fold(request.tenant)
-        self.capability = fold(request.capability)
+        self.capability = request.capability and fold(request.capability)
         self.pack_id = request.pack_id and fold(request.pack_id)
         self.actor_id = fold(request.actor_id) or fold(request.principal_id)
         self.actor_type = request.actor_type and fold(request.actor_type)

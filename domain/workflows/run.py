@@ -168,4 +168,4 @@ class RunState(Terms):
 class Run(Aggregate[RunState], kind="workflow-run"):
     @property
     def is_over(self) -> bool:
-        return self.exists and self.state.has_ended
+        return self.current is not None and self.current.has_ended

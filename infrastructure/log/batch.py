@@ -102,8 +102,9 @@ class Batch(Transaction, Journal):
         self._sections = {type(each): each for each in astuple(settings)}
         self._cache = cache
         self._rows = RowChanges(rules)
-        #: The events that have left `entries` for Postgres, and their aggregates by stream.
+        #: The events that have left `entries` for Postgres, their types, and their aggregates.
         self.sent: list[Event] = []
+        self.types: set[str] = set()
         self.changed: dict[str, Aggregate[Any]] = {}
         #: The latest position of each stream whose version passed a multiple of `SNAPSHOT_EVERY`.
         self._due: dict[str, int] = {}
@@ -300,6 +301,7 @@ class Batch(Transaction, Journal):
         events = [event for _, event, _ in self.entries]
         for aggregate, event, _ in self.entries:
             self.changed[aggregate.stream] = aggregate
+            self.types.add(event.TOPIC)
             if event.originator_version % SNAPSHOT_EVERY == 0 or aggregate.stream in self._due:
                 self._due[aggregate.stream] = event.envelope.position
         self.sent += events

@@ -143,7 +143,7 @@ class Committer:
         commit = Commit(
             outcomes,
             batch.sent,
-            frozenset([event.TOPIC for event in batch.sent]),
+            frozenset(batch.types),
             {stream: aggregate.current for stream, aggregate in changed.items()},
             ended,
         )

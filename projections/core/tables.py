@@ -95,10 +95,10 @@ class Table(Generic[Row]):
         return Change(self, "tally", self.key, asdict(row))
 
     def update(self, key: Key, /, **values: Any) -> Change:
-        return Change(self, "update", self.key, values | self.keyed(key))
+        return Change(self, "update", self.key, self._with_key(values, key))
 
     def add(self, key: Key, /, **deltas: Any) -> Change:
-        return Change(self, "add", self.key, deltas | self.keyed(key))
+        return Change(self, "add", self.key, self._with_key(deltas, key))
 
     def delete(self, key: Key, /) -> Change:
         return Change(self, "delete", self.key, self.keyed(key))
@@ -110,6 +110,11 @@ class Table(Generic[Row]):
         return Change(self, "delete", tuple(match), match)
 
     def keyed(self, key: Key) -> dict[str, Any]:
+        return self._with_key({}, key)
+
+    def _with_key(self, values: dict[str, Any], key: Key) -> dict[str, Any]:
         if isinstance(key, tuple):
-            return dict(zip(self.key, key, strict=True))
-        return {self.key[0]: key}
+            values.update(zip(self.key, key, strict=True))
+        else:
+            values[self.key[0]] = key
+        return values

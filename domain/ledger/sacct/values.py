@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
 from fractions import Fraction
 from functools import lru_cache
@@ -84,7 +83,7 @@ def time_at(epoch_seconds: int) -> datetime | None:
 
 def time_in(column: str, text: str) -> datetime | None:
     """Naive, unless the text has an offset or is in epoch seconds."""
-    with suppress(ValueError):
+    try:
         if len(text) == 19 and text[4::3] in ("--T::", "-- ::") and "1970" < text < "2200":
             return datetime.fromisoformat(text)
         if text.lower() in _NO_TIME_WORDS:
@@ -94,6 +93,8 @@ def time_in(column: str, text: str) -> datetime | None:
         if (found := _YEAR_FIRST.fullmatch(text)) and "1970" < text < "2200":
             written = "{}-{}-{}T{:0>2}{}".format(*found.groups())
             return datetime.fromisoformat(written.upper()).replace(microsecond=0)
+    except ValueError:
+        pass
     raise BadRecord(
         f"{column}: {shown(text)} is not a time such as 2026-05-16T12:00:00, with the year first"
         " and with seconds (spreadsheets rewrite times: import the file as sacct wrote it)"

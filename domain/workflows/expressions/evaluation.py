@@ -125,6 +125,9 @@ class Evaluator(Budget):
                 return names
             case "name":
                 return names.get(value)
+            case "member" if (key := children[1]).kind == "literal" and type(key.value) is str:
+                target = self._value(children[0], names)
+                return within_64_bits(_member(target, key.value, key=key, is_optional=value))
             case "let":
                 return self._value(children[1], names | {value: self._value(children[0], names)})
             case "choice":

@@ -32,8 +32,11 @@ def render(template: Any, names: Names, evaluator: Evaluator) -> Any:
     if type(template) is list:
         return [render(item, names, evaluator) for item in template]
     if type(template) is dict:
-        pairs = ((key, render(item, names, evaluator)) for key, item in template.items())
-        return {key: value for key, value in pairs if value is not None or template[key] is None}
+        return {
+            key: value
+            for key, item in template.items()
+            if (value := render(item, names, evaluator)) is not None or item is None
+        }
     if type(template) is not str or "${" not in template:
         return template
     parts = _parts(template)

@@ -1,6 +1,7 @@
 """The Litestar application, and what every request passes through on its way in."""
 
 import asyncio
+import logging
 import math
 import re
 import time
@@ -68,6 +69,7 @@ class HttpApp:
         apis = {route.api for route in routes}
         self._prefixes = sorted(((p, api) for api in apis for p in api.prefixes), key=_longest)
         self._observe = observe
+        self._logs_requests = log.is_enabled_for(logging.DEBUG)
         self._in_flight = 0
         self._draining = asyncio.Event()
 
@@ -132,7 +134,8 @@ class HttpApp:
             route, seconds = scope["state"].get("route"), time.perf_counter() - started
             method, template = (route.method, route.path) if route else ("", "unmatched")
             self._observe(method, template, status, seconds)
-            log.debug("request", method=method, route=template, status=status, seconds=seconds)
+            if self._logs_requests:
+                log.debug("request", method=method, route=template, status=status, seconds=seconds)
 
     async def _route(self, scope: Any, receive: Receive, send: Send) -> None:
         if self._draining.is_set():
