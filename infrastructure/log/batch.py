@@ -17,13 +17,14 @@ from application.core.log import Origin
 from application.core.managers import caused_by
 from application.core.settings import Section
 from application.core.vault import Vault
-from domain.core.aggregate import FACILITY, Aggregate, Entry, Journal
+from domain.core.aggregate import Aggregate, Entry, Journal
 from domain.core.caller import Caller
 from domain.core.codec import encode
 from domain.core.dispatch import Rules
 from domain.core.events import Event
 from domain.core.values import replace
 from infrastructure.log.blob_changes import BlobChange, BlobChanges, RecentBlobs
+from infrastructure.log.claims import Claims
 from infrastructure.log.pipeline import Pipeline
 from infrastructure.log.recorder import Recorder, insert_rows
 from infrastructure.log.sealing import subject_of
@@ -39,26 +40,7 @@ PART_EVENTS = 80
 _DESTROY_KEYS = (
     "DELETE FROM person_keys WHERE subject = ANY(ARRAY(SELECT json_array_elements_text(%s::json)))"
 )
-_TAKE_CLAIMS = "INSERT INTO claims SELECT key::uuid, value FROM json_each_text(%s::json)"
-_DROP_CLAIMS = "DELETE FROM claims WHERE digest = ANY(%s::uuid[])"
 _UNCHANGED = nullcontext()
-
-
-def claim_digest(vault: Vault, claim: Claim, tenant: str) -> str:
-    kind, values, facility, order = claim
-    return order + vault.digest(kind, FACILITY if facility else tenant, *values)[len(order) :]
-
-
-def uuid_array(digests: Iterable[str]) -> str:
-    return f"{{{','.join(digests)}}}"
-
-
-def select_claims(digests: Iterable[str]) -> str:
-    """Digests are hex, so they can stand in the SQL, and share a round trip with others."""
-    return (
-        "SELECT replace(digest::text, '-', ''), holder FROM claims"
-        f" WHERE digest = ANY('{uuid_array(digests)}')"
-    )
 
 
 class _Afterwards(Struct, gc=False):
@@ -77,7 +59,7 @@ class _Afterwards(Struct, gc=False):
 
 
 class Batch(Transaction, Journal):
-    """Keeps what its commands did in memory, undoably, until `send`."""
+    """Keeps what its commands did in memory, undoably, until it is sent to Postgres."""
 
     origin: Origin
     has_destroyed_a_key = False
@@ -112,11 +94,7 @@ class Batch(Transaction, Journal):
         self._statements: list[tuple[str, Any]] = []
         self._blobs = BlobChanges(self.connection, vault, recent)
         self._touched: dict[Hashable, None] = {}
-        self._digests: dict[tuple[Claim, str], str] = {}
-        #: Claims as the database has them, as they are now, and how to go back.
-        self._stored_holders: dict[str, str | None] = {}
-        self._holders: dict[str, str | None] = {}
-        self._claim_undo: list[tuple[str, str | None]] = []
+        self.claims = Claims(connection, vault)
 
     def speak_for(self, origin: Origin) -> None:
         self.origin, self.caller, self.correlation_id = origin, origin.caller, origin.correlation_id
@@ -136,7 +114,7 @@ class Batch(Transaction, Journal):
         recorder.mapper.wrap(entry, recorder.head.position + len(self.entries), self.origin)
 
     def stage(self, sql: str, row: Any) -> None:
-        """Adds a row to a statement over a JSON array, which runs when the batch is stored.
+        """Adds a row to a statement over a JSON array, which runs when the batch commits.
 
         Statements run in the order staged, and neighbours with the same SQL run as one.
         """
@@ -184,38 +162,14 @@ class Batch(Transaction, Journal):
         [stored] = self.recorder.select_events(aggregate.stream, gt=version - 1, lte=version)
         return self.recorder.mapper.to_domain_event(stored)
 
-    def digest(self, claim: Claim, tenant: str) -> str:
-        digest = self._digests.get((claim, tenant))
-        if digest is None:
-            digest = self._digests[claim, tenant] = claim_digest(self.vault, claim, tenant)
-        return digest
-
-    def learn_claims(self, digests: Iterable[str], found: Iterable[Any]) -> None:
-        holders = dict.fromkeys(digests) | dict(found)
-        self._stored_holders |= holders
-        self._holders |= holders
-
     def prefetch(self, claims: Iterable[Claim]) -> None:
-        self.fetch_claims([self.digest(claim, self.caller.tenant) for claim in claims])
-
-    def fetch_claims(self, digests: Iterable[str]) -> None:
-        if unknown := {digest for digest in digests if digest not in self._holders}:
-            found = self.connection.execute(select_claims(unknown), prepare=False)
-            self.learn_claims(unknown, found)
+        self.claims.fetch([self.claims.digest(claim, self.caller.tenant) for claim in claims])
 
     def holder(self, claim: Claim, *, is_new: bool = False) -> str | None:
-        digest = self.digest(claim, self.caller.tenant)
-        if digest not in self._holders:
-            if is_new:
-                self._holders[digest] = self._stored_holders[digest] = None
-            else:
-                self.prefetch([claim])
-        return self._holders[digest]
+        return self.claims.holder(self.claims.digest(claim, self.caller.tenant), is_new=is_new)
 
     def assign(self, claim: Claim, holder: str | None) -> None:
-        digest = self.digest(claim, self.caller.tenant)
-        self._claim_undo.append((digest, self.holder(claim)))
-        self._holders[digest] = holder
+        self.claims.assign(self.claims.digest(claim, self.caller.tenant), holder)
 
     def put_blob(self, content: bytes, holder: str, *, until: datetime | None = None) -> str:
         return self._blobs.put(self.caller.tenant, content, holder, until)
@@ -241,7 +195,7 @@ class Batch(Transaction, Journal):
         lengths = (
             len(self.sent),
             len(self.entries),
-            len(self._claim_undo),
+            len(self.claims.changes),
             len(self._statements),
             len(self._touched),
             len(self._blobs),
@@ -269,8 +223,8 @@ class Batch(Transaction, Journal):
         self.undo_to(events)
         self.recorder.mapper.sealer.forget_new_keys(keep=keys)
         del self._blobs[blobs:]
-        self._holders.update(reversed(self._claim_undo[claims:]))
-        del self._claim_undo[claims:], self._statements[statements:]
+        self.claims.undo_to(claims)
+        del self._statements[statements:]
 
     def acting(
         self,
@@ -308,22 +262,12 @@ class Batch(Transaction, Journal):
         self.entries.clear()
         self.recorder.insert_events(list(map(self.recorder.mapper.to_stored_event, events)))
         self.connection.flush()
-        self._post_claims()
+        self.claims.post()
         self._post(self._blobs.statements())
         self._blobs.clear()
         self._rows.extend(events)
         self._post(self._rows.take(is_last=is_last))
         self.connection.flush()
-
-    def _post_claims(self) -> None:
-        stored, holders = self._stored_holders, self._holders
-        changed = {d: holders[d] for d, _ in self._claim_undo if holders[d] != stored[d]}
-        if dropped := [digest for digest in changed if stored[digest] is not None]:
-            self.connection.post(_DROP_CLAIMS, uuid_array(dropped).encode())
-        if taken := {d: holder for d, holder in changed.items() if holder is not None}:
-            self.connection.post(_TAKE_CLAIMS, encode(taken))
-        stored |= changed
-        self._claim_undo.clear()
 
     def commit(self) -> None:
         assert not self.is_spoilt, "a command carried on after undoing what it had sent ahead"

@@ -14,8 +14,9 @@ from domain.core.aggregate import Aggregate
 from domain.core.errors import Unavailable
 from domain.core.events import KEY_DESTROYED, Event
 from infrastructure import postgres
-from infrastructure.log.batch import Batch, select_claims
+from infrastructure.log.batch import Batch
 from infrastructure.log.blob_changes import RecentBlobs
+from infrastructure.log.claims import select_claims
 from infrastructure.log.mapper import LoggedEvent
 from infrastructure.log.pipeline import Pipeline
 from infrastructure.log.recorder import SELECT_HEAD, Head, Recorder
@@ -64,7 +65,8 @@ def _after(taken: int, queue: Sequence[Request]) -> list[Request]:
 
 
 def _digests_of(requests: Sequence[Request], batch: Batch) -> list[str]:
-    return [batch.digest(c, r.origin.caller.tenant) for r in requests for c in r.command.claims()]
+    digest = batch.claims.digest
+    return [digest(c, r.origin.caller.tenant) for r in requests for c in r.command.claims()]
 
 
 def _keys_of(requests: Sequence[Request]) -> list[str]:
@@ -166,7 +168,7 @@ class Committer:
                 return
             requests += late
             batch.go_on_at(self._clock.now())
-            batch.fetch_claims(_digests_of(late, batch))
+            batch.claims.fetch(_digests_of(late, batch))
             replies.fetch(_keys_of(late))
             yield from late
 
@@ -215,7 +217,7 @@ class Committer:
         self._catch_up(recorder)
         # Times never go back, whatever the replicas' clocks say, so a time names a position.
         batch.now = max(self._clock.now(), recorder.head.time)
-        batch.learn_claims(digests, claims)
+        batch.claims.learn(digests, claims)
         return batch, Replies(batch, replies)
 
     def _catch_up(self, recorder: Recorder) -> None:

@@ -14,7 +14,7 @@ from application.core.waiting import woken
 from domain.core.aggregate import Aggregate, S
 from domain.core.errors import Unavailable
 from domain.core.events import KEY_DESTROYED, Event
-from infrastructure.log.batch import claim_digest
+from infrastructure.log.claims import claim_digest
 from infrastructure.log.committer import Commit
 from infrastructure.log.recent import RecentEvents
 from infrastructure.log.recorder import Recorder

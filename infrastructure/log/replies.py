@@ -9,7 +9,8 @@ from application.core.log import Idempotency
 from domain.core.codec import decoder, encode
 from domain.core.errors import Conflict
 from domain.core.values import memoized
-from infrastructure.log.batch import Batch, uuid_array
+from infrastructure.log.batch import Batch
+from infrastructure.log.claims import uuid_array
 from infrastructure.log.recorder import insert_rows
 
 KEPT_FOR = timedelta(hours=24)
