@@ -59,11 +59,8 @@ def able_to_run(
 def best_of(takers: Iterable[Taker], request: JobRequest, given: dict[Taker, int]) -> Taker | None:
     """The one that the job prefers, or else the least loaded, of those that still have room."""
     preferred = request.labels.get("preferred_worker_id")
-    best, least = None, 0.0
-    for taker in takers:
-        if (count := given.get(taker, 0)) < taker.room and not taker.reply.done():
-            if taker.worker_id == preferred:
-                return taker
-            if (load := taker.report.load + count) < least or best is None:
-                best, least = taker, load
-    return best
+    return min(
+        (taker for taker in takers if given.get(taker, 0) < taker.room and not taker.reply.done()),
+        key=lambda taker: (taker.worker_id != preferred, taker.report.load + given.get(taker, 0)),
+        default=None,
+    )

@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import Any, ClassVar, Literal
 
 from domain.core.events import Changed, Created, Event
-from domain.core.values import Personal, Value, like, shared_values
+from domain.core.values import Personal, Value, like
 from domain.jobs.approval import Approval
 from domain.jobs.request import RANKS, JobRequest
 from domain.ledger.bill import Bill
@@ -55,7 +55,7 @@ class JobChanged(Changed, omit_defaults=True):
     LEADS_TO: ClassVar[Status | None] = None
 
     def changes(self, kind: type[Any]) -> dict[str, Any]:
-        changes = shared_values(kind, type(self))(self)
+        changes = super().changes(kind)
         changes["updated_at"] = self.timestamp
         if self.LEADS_TO:
             changes["state"] = self.LEADS_TO

@@ -127,6 +127,7 @@ class Evaluator(Budget):
                 return names.get(value)
             case "member" if (key := children[1]).kind == "literal" and type(key.value) is str:
                 target = self._value(children[0], names)
+                self.spend(1)  # For the key.
                 return within_64_bits(_member(target, key.value, key=key, is_optional=value))
             case "let":
                 return self._value(children[1], names | {value: self._value(children[0], names)})
